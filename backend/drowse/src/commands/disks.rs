@@ -1,0 +1,8 @@
+//! `drowse disks`.
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_args: Args) -> anyhow::Result<()> {
+    Err(crate::Usage("`drowse disks` is not built yet".into()).into())
+}

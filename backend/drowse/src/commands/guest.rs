@@ -1,0 +1,8 @@
+//! `drowse guest`.
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_args: Args) -> anyhow::Result<()> {
+    Err(crate::Usage("`drowse guest` is not built yet".into()).into())
+}

@@ -1,0 +1,8 @@
+//! `drowse report`.
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_args: Args) -> anyhow::Result<()> {
+    Err(crate::Usage("`drowse report` is not built yet".into()).into())
+}

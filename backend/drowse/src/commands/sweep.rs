@@ -1,0 +1,8 @@
+//! `drowse sweep`.
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_args: Args) -> anyhow::Result<()> {
+    Err(crate::Usage("`drowse sweep` is not built yet".into()).into())
+}

@@ -1,0 +1,8 @@
+//! `drowse top`.
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_args: Args) -> anyhow::Result<()> {
+    Err(crate::Usage("`drowse top` is not built yet".into()).into())
+}

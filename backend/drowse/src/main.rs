@@ -1,0 +1,48 @@
+//! The `drowse` command: parses arguments, runs one subcommand and sets the exit status.
+
+mod commands;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use tracing::level_filters::LevelFilter;
+
+/// A virtual disk that sleeps like a real one
+#[derive(Parser)]
+#[command(name = "drowse", version)]
+struct Cli {
+    /// How much to log on standard error: off, error, warn, info, debug or trace
+    #[arg(
+        long,
+        global = true,
+        env = "DROWSE_LOG",
+        default_value = "info",
+        value_name = "LEVEL",
+        display_order = 900
+    )]
+    log: LevelFilter,
+    #[command(subcommand)]
+    command: commands::Command,
+}
+
+/// A mistake in the arguments that the parser cannot see. It gives exit status 2.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_max_level(cli.log)
+        .with_target(false)
+        .without_time()
+        .init();
+    match cli.command.run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("drowse: {error:#}");
+            ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+        }
+    }
+}

@@ -1,0 +1,1 @@
+//! Builds guests and runs workloads in QEMU.

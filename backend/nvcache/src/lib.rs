@@ -1,0 +1,1 @@
+//! The NVCache file: its format, recovery and I/O.

@@ -1,0 +1,1 @@
+//! Runs the engine against a real guest in real time.

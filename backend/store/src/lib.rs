@@ -1,0 +1,1 @@
+//! The disk image and RAM pages behind the engine.

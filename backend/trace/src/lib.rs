@@ -1,0 +1,1 @@
+//! Reads block traces, and reads and writes recordings.

@@ -1,0 +1,1 @@
+//! The vhost-user block device.

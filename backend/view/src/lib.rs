@@ -1,0 +1,1 @@
+//! Shows reports in a terminal and as a web page.

@@ -1,0 +1,1 @@
+//! Lets a program tell the guest agent what it will read.

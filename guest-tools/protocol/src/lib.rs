@@ -1,0 +1,1 @@
+//! The wire protocol between a guest agent and the host.

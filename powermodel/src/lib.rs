@@ -1,0 +1,1 @@
+//! Drive profiles, power states, energy accounting and spin-down rules.

@@ -1,0 +1,1 @@
+//! Hints and the predictors that decide what to fetch ahead of need.

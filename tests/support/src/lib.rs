@@ -1,0 +1,1 @@
+//! Servers, clients and guests for end-to-end tests.
