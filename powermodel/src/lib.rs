@@ -1,1 +1,22 @@
 //! Drive profiles, power states, energy accounting and spin-down rules.
+//!
+//! Nothing here does I/O or reads a clock: callers pass the model time in.
+
+mod drive;
+mod figure;
+mod gap;
+mod ledger;
+mod levels;
+mod mechanics;
+mod profile;
+mod rules;
+mod units;
+
+pub use drive::{Drive, Phase};
+pub use figure::{Figure, Source};
+pub use ledger::{Ledger, StateTotal};
+pub use levels::{Level, Levels, StateId, Step};
+pub use mechanics::Mechanics;
+pub use profile::{Flash, Profile, ProfileError};
+pub use rules::{DailyCap, Forecast, IdlePlan, Rule, SpinDownRule};
+pub use units::{ByteSize, Joules, Nanos, UnitError, Watts};

@@ -1,0 +1,132 @@
+//! Spin-down rules: each says, as the drive goes idle, when to park and when to spin down.
+//!
+//! A new rule is one file here, one variant of [`Rule`] and one row of `NAMED`.
+
+mod adaptive;
+mod cap;
+mod experts;
+mod predictive;
+
+use std::fmt;
+use std::str::FromStr;
+
+pub use cap::DailyCap;
+
+use crate::units::stored_as_text;
+use crate::{Levels, Nanos};
+
+/// What the caches expect of the idle time under way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Forecast {
+    /// How long the drive has been idle.
+    pub elapsed: Nanos,
+    /// How much longer it should stay so.
+    pub remaining: Nanos,
+}
+
+/// When to leave level 0, in idle time. The drive's own timers apply as well.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct IdlePlan {
+    /// A spinning level to enter early, and when.
+    pub park: Option<(usize, Nanos)>,
+    pub spin_down: Option<Nanos>,
+}
+
+impl IdlePlan {
+    fn timeout(after: Nanos) -> Self {
+        Self { park: None, spin_down: Some(after) }
+    }
+}
+
+/// A rule's running state.
+pub trait SpinDownRule: Send {
+    /// Called when the drive goes idle, and again whenever the forecast changes.
+    fn plan(&mut self, forecast: Option<Forecast>) -> IdlePlan;
+
+    /// Called when the drive is needed again, with how long it was not.
+    fn observe(&mut self, _idle: Nanos) {}
+}
+
+/// The fixed rules: the same plan every time.
+impl SpinDownRule for IdlePlan {
+    fn plan(&mut self, _forecast: Option<Forecast>) -> IdlePlan {
+        *self
+    }
+}
+
+/// The choice of a spin-down rule.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Rule {
+    Never,
+    Timeout(Nanos),
+    Adaptive,
+    Experts,
+    Predictive,
+    /// Picks the cheapest level for each gap once its length is known, so it cannot run live.
+    Oracle,
+}
+
+const NAMED: &[(&str, Rule)] = &[
+    ("never", Rule::Never),
+    ("adaptive", Rule::Adaptive),
+    ("experts", Rule::Experts),
+    ("predictive", Rule::Predictive),
+    ("oracle", Rule::Oracle),
+];
+
+impl Rule {
+    /// Starts the rule. The oracle plans nothing: its caller settles each gap afterwards.
+    pub fn start(self, levels: &Levels) -> Box<dyn SpinDownRule> {
+        match self {
+            Self::Never | Self::Oracle => Box::new(IdlePlan::default()),
+            Self::Timeout(after) => Box::new(IdlePlan::timeout(after)),
+            Self::Adaptive => Box::new(adaptive::Adaptive::new(levels)),
+            Self::Experts => Box::new(experts::Experts::new(levels)),
+            Self::Predictive => Box::new(predictive::Predictive::new(levels)),
+        }
+    }
+}
+
+impl FromStr for Rule {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let named = NAMED.iter().find(|(name, _)| name.eq_ignore_ascii_case(text.trim()));
+        named.map(|(_, rule)| *rule).or_else(|| text.parse().ok().map(Self::Timeout)).ok_or_else(
+            || {
+                let names: Vec<_> = NAMED.iter().map(|(name, _)| *name).collect();
+                format!(
+                    "{text:?} is not a spin-down rule: give a time such as 10s, or one of {}",
+                    names.join(", ")
+                )
+            },
+        )
+    }
+}
+
+impl fmt::Display for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Timeout(after) => after.fmt(f),
+            _ => f.pad(NAMED.iter().find(|(_, rule)| rule == self).map_or("", |(name, _)| name)),
+        }
+    }
+}
+
+stored_as_text!(Rule);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_rule_reads_back_from_its_name() {
+        for rule in NAMED.iter().map(|(_, rule)| *rule).chain([Rule::Timeout(Nanos::from_secs(90))])
+        {
+            assert_eq!(rule.to_string().parse(), Ok(rule));
+        }
+        assert!("10".parse::<Rule>().unwrap_err().contains("such as 10s"));
+    }
+}

@@ -1,0 +1,107 @@
+//! Acts on the prefetcher's forecast (Papathanasiou and Scott 2004, section 4.6), and on a moving
+//! threshold when there is none or recent ones were wrong.
+
+use super::adaptive::Adaptive;
+use super::{Forecast, IdlePlan, SpinDownRule};
+use crate::{Levels, Nanos};
+
+/// Requests come in clusters, so the drive waits this long for stragglers.
+const LINGER: Nanos = Nanos::from_millis(750);
+/// Forecasts are ignored while this many of the last four promised a sleep that did not pay.
+const TOO_MANY_WRONG: u32 = 2;
+
+pub(super) struct Predictive {
+    levels: Levels,
+    fallback: Adaptive,
+    /// The idle time at which a forecast for this gap first called for a spin-down.
+    promised_at: Option<Nanos>,
+    /// One bit for each of the last four promises, set if it was wrong.
+    wrong: u8,
+}
+
+impl Predictive {
+    pub(super) fn new(levels: &Levels) -> Self {
+        Self {
+            levels: levels.clone(),
+            fallback: Adaptive::new(levels),
+            promised_at: None,
+            wrong: 0,
+        }
+    }
+}
+
+impl SpinDownRule for Predictive {
+    fn plan(&mut self, forecast: Option<Forecast>) -> IdlePlan {
+        let fallback = self.fallback.plan(None);
+        let Some(Forecast { elapsed, remaining }) = forecast else { return fallback };
+        let start = elapsed.max(LINGER);
+        let gap = remaining - (start - elapsed);
+        let sleep = gap > self.levels.standby_break_even();
+        if sleep {
+            // Scored even while ignored, so that good forecasts win the trust back.
+            self.promised_at.get_or_insert(start);
+        }
+        if self.wrong.count_ones() >= TOO_MANY_WRONG {
+            return fallback;
+        }
+        if sleep {
+            return IdlePlan::timeout(start);
+        }
+        let (level, _) = self.levels.cheapest_of(self.levels.standby_index(), gap, true);
+        IdlePlan {
+            park: (level > 0).then_some((level, start)),
+            // If the drive is still idle when it was expected to be needed, the forecast is void.
+            spin_down: fallback.spin_down.map(|threshold| elapsed + remaining + threshold),
+        }
+    }
+
+    fn observe(&mut self, idle: Nanos) {
+        self.fallback.observe(idle);
+        if let Some(start) = self.promised_at.take().filter(|&start| idle > start) {
+            let wrong = idle - start < self.levels.standby_break_even();
+            self.wrong = (self.wrong << 1 | u8::from(wrong)) & 0b1111;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Profile;
+
+    fn rule() -> Predictive {
+        Predictive::new(&Levels::new(&Profile::default()))
+    }
+
+    fn expect(seconds: u64) -> Option<Forecast> {
+        Some(Forecast { elapsed: Nanos::ZERO, remaining: Nanos::from_secs(seconds) })
+    }
+
+    #[test]
+    fn a_long_forecast_spins_down_within_a_second() {
+        assert!(rule().plan(expect(60)).spin_down.unwrap() <= Nanos::from_secs(1));
+    }
+
+    #[test]
+    fn a_middling_forecast_parks_and_a_short_one_does_nothing() {
+        let plan = rule().plan(expect(10));
+        assert_eq!(plan.park, Some((1, LINGER)));
+        assert!(plan.spin_down.unwrap() > Nanos::from_secs(10));
+        assert_eq!(rule().plan(expect(2)).park, None);
+    }
+
+    #[test]
+    fn wrong_forecasts_are_ignored_until_they_come_true_again() {
+        let mut rule = rule();
+        let mut trusted_after = |idle_s: u64, times: usize| {
+            for _ in 0..times {
+                rule.plan(expect(60));
+                rule.observe(Nanos::from_secs(idle_s));
+            }
+            rule.plan(expect(60)).spin_down == Some(LINGER)
+        };
+        assert!(trusted_after(2, 1));
+        assert!(!trusted_after(2, 1));
+        assert!(trusted_after(60, 3));
+    }
+}
