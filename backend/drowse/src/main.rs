@@ -1,6 +1,8 @@
 //! The `drowse` command: parses arguments, runs one subcommand and sets the exit status.
 
 mod commands;
+mod policy;
+mod text_file;
 
 use std::process::ExitCode;
 

@@ -1,0 +1,154 @@
+//! How tiers talk. A tier never calls another: it leaves messages here, and the engine delivers them
+//! in order before it returns to its caller.
+
+use std::collections::VecDeque;
+
+use drowse_powermodel::Nanos;
+use drowse_prefetch::Extent;
+use slab::Slab;
+
+use crate::action::OpOwner;
+use crate::flash::FlashIo;
+use crate::{Action, Buffer, Cause, Event, Kind, Mem, Op, Status};
+
+/// With a cache in the stack, no read or write between tiers is longer than this.
+pub(crate) const MAX_PIECE_BYTES: u64 = 1 << 20;
+
+/// The tier that is waiting for an operation, and its own number for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Tag {
+    Front(usize),
+    Ram(usize),
+    /// An operation of the RAM tier that is being kept in order on its way down.
+    Ordered(usize),
+    Flash(u64),
+}
+
+/// A block operation on its way down. A cache tier is never handed two overlapping ones at once if
+/// either changes data, and their extents are whole sectors.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct BlockIo {
+    pub tag: Tag,
+    pub kind: Kind,
+    pub extent: Extent,
+    /// The data of a read or write. It stays valid until the operation is finished.
+    pub mem: Mem,
+    pub cause: Cause,
+}
+
+pub(crate) enum Message {
+    BelowFront(BlockIo),
+    BelowRam(BlockIo),
+    ToDisk(BlockIo),
+    Finished(Tag, Status),
+    /// Without data, flash I/O succeeds as soon as it is asked for.
+    FlashDone(u64),
+}
+
+/// What using the drive would cost right now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Posture {
+    /// Serving or ready.
+    Ready,
+    /// On its way up already.
+    Waking,
+    /// Spinning, in or entering a level below the first.
+    Parked,
+    /// In or entering standby.
+    Down,
+}
+
+pub(crate) struct Bus {
+    pub now: Nanos,
+    /// When the model meant the work in hand to end. A tier that hears late from the host sets it
+    /// back before it finishes an operation, so that the lateness is reported.
+    pub due: Nanos,
+    pub posture: Posture,
+    /// Whether the caller moves real bytes.
+    data: bool,
+    pub messages: VecDeque<Message>,
+    pub actions: VecDeque<Action>,
+    pub events: VecDeque<Event>,
+    scratch: Slab<u64>,
+    scratch_bytes: u64,
+}
+
+impl Bus {
+    pub fn new(data: bool) -> Self {
+        Self {
+            now: Nanos::ZERO,
+            due: Nanos::ZERO,
+            posture: Posture::Ready,
+            data,
+            messages: VecDeque::new(),
+            actions: VecDeque::new(),
+            events: VecDeque::new(),
+            scratch: Slab::new(),
+            scratch_bytes: 0,
+        }
+    }
+
+    #[inline]
+    pub fn has_data(&self) -> bool {
+        self.data
+    }
+
+    #[inline]
+    pub fn send(&mut self, message: Message) {
+        self.messages.push_back(message);
+    }
+
+    /// Tells the tier above that its operation has ended.
+    #[inline]
+    pub fn finish(&mut self, tag: Tag, status: Status) {
+        self.send(Message::Finished(tag, status));
+    }
+
+    #[inline]
+    pub fn emit(&mut self, event: Event) {
+        self.events.push_back(event);
+    }
+
+    #[inline]
+    fn act(&mut self, action: Action) {
+        if self.data {
+            self.actions.push_back(action);
+        }
+    }
+
+    /// Starts flash I/O. The flash tier hears of its end under `id`.
+    pub fn flash_io(&mut self, id: u64, io: FlashIo) {
+        if self.data {
+            self.act(Action::Flash { op: Op(OpOwner::Flash(id)), io });
+        } else {
+            self.send(Message::FlashDone(id));
+        }
+    }
+
+    pub fn alloc(&mut self, len: u64) -> Mem {
+        let buffer = self.scratch.insert(len);
+        self.scratch_bytes += len;
+        self.act(Action::Alloc { buffer, len });
+        Mem::start_of(Buffer::Scratch(buffer))
+    }
+
+    pub fn free(&mut self, mem: Mem) {
+        let Buffer::Scratch(buffer) = mem.buffer else { unreachable!("only scratch is freed") };
+        self.scratch_bytes -= self.scratch.remove(buffer);
+        self.act(Action::Free { buffer });
+    }
+
+    /// Scratch memory in use by all tiers. Each keeps its own share to a few MiB.
+    pub fn scratch_bytes(&self) -> u64 {
+        self.scratch_bytes
+    }
+
+    #[inline]
+    pub fn copy(&mut self, from: Mem, to: Mem, len: u64) {
+        self.act(Action::Copy { from, to, len });
+    }
+
+    pub fn clear(&mut self, to: Mem, len: u64) {
+        self.act(Action::Clear { to, len });
+    }
+}

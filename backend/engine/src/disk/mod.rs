@@ -1,0 +1,269 @@
+//! The bottom tier: the modelled drive and the image behind it.
+//!
+//! An operation's real I/O is asked for as the drive starts to serve it, and it ends when both the
+//! model and the host are done. The drive leaves level 0 only with no I/O out and the image synced,
+//! so nothing touches the image while it is down, and a flush never has to wake it.
+
+mod sleep;
+mod syncs;
+
+use std::collections::VecDeque;
+
+use drowse_powermodel::{Drive, Ledger, Levels, Mechanics, Nanos, Phase};
+use slab::Slab;
+
+use self::sleep::Sleep;
+use self::syncs::Syncs;
+use crate::action::OpOwner;
+use crate::bus::{BlockIo, Bus, Posture, Tag};
+use crate::{Action, Config, Event, ImageIo, Kind, Op, RequestCounts, Service, Status, Timing};
+
+/// A guess that has been passed over this often goes next, since a read may be waiting for it.
+const MAX_OVERTAKES: u32 = 64;
+/// The image is synced this far into an idle time at the latest, so that a slow sync does not hold
+/// up the step down.
+const SYNC_AFTER: Nanos = Nanos::from_secs(1);
+
+struct Queued {
+    io: BlockIo,
+    /// Its number among changes, if it is one.
+    change: Option<u64>,
+}
+
+/// An operation that the drive has started.
+struct Started {
+    tag: Tag,
+    change: Option<u64>,
+    model_end: Nanos,
+    host: Option<Status>,
+}
+
+pub(crate) struct Disk {
+    sleep: Sleep,
+    mechanics: Mechanics,
+    timing: Timing,
+    demands: VecDeque<Queued>,
+    guesses: VecDeque<Queued>,
+    overtakes: u32,
+    started: Slab<Started>,
+    /// The operation under the head, with model timing.
+    serving: Option<usize>,
+    syncs: Syncs,
+    /// A cache has more work for the drive, so it must stay ready.
+    pub held: bool,
+    /// Set whenever an operation ends and whenever the drive wakes, for the engine to clear.
+    pub worked: bool,
+    pub woke: bool,
+    pub counts: RequestCounts,
+}
+
+impl Disk {
+    pub fn new(config: &Config) -> Self {
+        Self {
+            sleep: Sleep::new(Levels::new(&config.profile), &config.policy, config.timing),
+            mechanics: Mechanics::new(&config.profile, config.disk_bytes),
+            timing: config.timing,
+            demands: VecDeque::new(),
+            guesses: VecDeque::new(),
+            overtakes: 0,
+            started: Slab::new(),
+            serving: None,
+            syncs: Syncs::default(),
+            held: false,
+            worked: false,
+            woke: false,
+            counts: RequestCounts::default(),
+        }
+    }
+
+    pub fn drive(&self) -> &Drive {
+        self.sleep.drive()
+    }
+
+    #[inline]
+    pub fn posture(&self, now: Nanos) -> Posture {
+        self.sleep.posture(now)
+    }
+
+    /// Whether it has no operation queued or unfinished.
+    #[inline]
+    pub fn is_free(&self) -> bool {
+        self.started.is_empty() && !self.has_queue()
+    }
+
+    pub fn is_synced(&self) -> bool {
+        self.syncs.is_clean()
+    }
+
+    pub fn has_lost_writes(&self) -> bool {
+        self.syncs.has_failed()
+    }
+
+    pub fn ledger(&self, now: Nanos) -> Ledger {
+        self.sleep.ledger(now)
+    }
+
+    pub fn restart_totals(&mut self, now: Nanos) {
+        self.sleep.restart_ledger(now);
+        self.counts = RequestCounts::default();
+    }
+
+    pub fn forecast(&mut self, now: Nanos, need: Option<Nanos>) {
+        self.sleep.forecast(now, need);
+    }
+
+    pub fn force_spin_down(&mut self, now: Nanos) {
+        self.sleep.force_spin_down(now);
+    }
+
+    pub fn sync(&mut self, bus: &mut Bus) {
+        self.syncs.start(bus);
+    }
+
+    #[inline]
+    pub fn submit(&mut self, bus: &mut Bus, io: BlockIo) {
+        if io.kind == Kind::Flush {
+            self.counts.count(Kind::Flush, 0);
+            self.syncs.flush(bus, io.tag);
+        } else {
+            let change = io.kind.changes_data().then(|| self.syncs.change_queued());
+            let queue = if io.cause.reason.is_speculative() {
+                &mut self.guesses
+            } else {
+                &mut self.demands
+            };
+            queue.push_back(Queued { io, change });
+        }
+        self.serve(bus);
+    }
+
+    pub fn io_done(&mut self, bus: &mut Bus, key: usize, status: Status) {
+        self.started[key].host = Some(status);
+        if self.serving != Some(key) {
+            if self.timing == Timing::Model {
+                bus.due = self.started[key].model_end;
+            }
+            self.end(bus, key, status);
+            self.serve(bus);
+        }
+    }
+
+    pub fn sync_done(&mut self, bus: &mut Bus, status: Status) {
+        self.syncs.ended(bus, status);
+        self.serve(bus);
+    }
+
+    #[inline]
+    pub fn deadline(&self) -> Option<Nanos> {
+        if let Some(key) = self.serving {
+            return Some(self.started[key].model_end);
+        }
+        if let Some(end) = self.drive().transition_end() {
+            return Some(end);
+        }
+        if self.held || !self.started.is_empty() || self.syncs.is_running() {
+            return None;
+        }
+        let descent = self.sleep.descent_time()?;
+        if self.syncs.is_clean() {
+            return Some(descent);
+        }
+        let idle_since = self.sleep.idle_since();
+        Some(idle_since + Nanos((descent - idle_since).0 / 2).min(SYNC_AFTER))
+    }
+
+    /// Does what [`Self::deadline`] was for.
+    #[inline]
+    pub fn expire(&mut self, bus: &mut Bus) {
+        if let Some(key) = self.serving.take() {
+            self.sleep.end_service(bus.now, self.has_queue());
+            if let Some(status) = self.started[key].host {
+                self.end(bus, key, status);
+            }
+        } else if self.drive().transition_end().is_some() {
+            self.sleep.finish_transition(bus, bus.now);
+        } else if self.syncs.is_clean() {
+            self.sleep.descend(bus);
+        } else {
+            self.syncs.start(bus);
+        }
+        self.serve(bus);
+    }
+
+    #[inline]
+    fn has_queue(&self) -> bool {
+        !self.demands.is_empty() || !self.guesses.is_empty()
+    }
+
+    /// Starts whatever can start.
+    #[inline]
+    fn serve(&mut self, bus: &mut Bus) {
+        while self.serving.is_none() && self.has_queue() {
+            let guess = self.demands.is_empty()
+                || !self.guesses.is_empty() && self.overtakes >= MAX_OVERTAKES;
+            let queue = if guess { &mut self.guesses } else { &mut self.demands };
+            let mut idle_before = None;
+            if self.sleep.drive().phase() != Phase::Serving {
+                self.woke |= self.sleep.drive().phase() != Phase::Resting(0);
+                if !self.sleep.get_ready(bus, &queue[0].io) {
+                    return;
+                }
+                idle_before = self.sleep.begin_service(bus.now);
+            }
+            let next = queue.pop_front().expect("the queue is not empty");
+            self.overtakes = if guess || self.guesses.is_empty() { 0 } else { self.overtakes + 1 };
+            self.start(bus, next, idle_before);
+        }
+        if self.timing == Timing::Host {
+            self.follow_host(bus);
+        }
+    }
+
+    #[inline]
+    fn start(&mut self, bus: &mut Bus, Queued { io, change }: Queued, idle_before: Option<Nanos>) {
+        let BlockIo { tag, kind, extent, mem, cause } = io;
+        let time = match (self.timing, kind) {
+            (Timing::Host, _) => Nanos::ZERO,
+            (Timing::Model, Kind::Discard) => self.mechanics.serve(extent.offset, 0),
+            (Timing::Model, _) => self.mechanics.serve(extent.offset, extent.len),
+        };
+        self.counts.count(kind, extent.len);
+        bus.emit(Event::Served(Service { at: bus.now, time, idle_before, kind, extent, cause }));
+        let host = (!bus.has_data()).then_some(Status::Ok);
+        let key = self.started.insert(Started { tag, change, model_end: bus.now + time, host });
+        if self.timing == Timing::Model {
+            self.serving = Some(key);
+        }
+        if bus.has_data() {
+            let io = match kind {
+                Kind::Read => ImageIo::Read { extent, to: mem },
+                Kind::Write => ImageIo::Write { extent, from: mem },
+                _ => ImageIo::Zero { extent, unmap: kind == Kind::Discard },
+            };
+            bus.actions.push_back(Action::Image { op: Op(OpOwner::Image(key)), io });
+        }
+    }
+
+    #[inline]
+    fn end(&mut self, bus: &mut Bus, key: usize, status: Status) {
+        let Started { tag, change, .. } = self.started.remove(key);
+        self.worked = true;
+        self.counts.failed += u64::from(status == Status::Failed);
+        bus.finish(tag, status);
+        if let Some(number) = change {
+            self.syncs.change_ended(bus, number);
+        }
+    }
+
+    /// With host timing the drive is active for as long as the guest has host I/O out.
+    fn follow_host(&mut self, bus: &mut Bus) {
+        let busy = !self.started.is_empty() || self.syncs.is_running_for_a_flush();
+        match (self.drive().phase(), busy) {
+            (Phase::Serving, false) => self.sleep.end_service(bus.now, false),
+            (Phase::Resting(0), true) => {
+                self.sleep.begin_service(bus.now);
+            }
+            _ => {}
+        }
+    }
+}

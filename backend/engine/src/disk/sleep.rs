@@ -1,0 +1,259 @@
+//! Moves the drive between levels: down by its timers and the rule, up when it is needed.
+
+use drowse_powermodel::{
+    DailyCap, Drive, Forecast, IdlePlan, Ledger, Levels, Nanos, Phase, Rule, SpinDownRule,
+};
+
+use crate::bus::{BlockIo, Bus, Posture};
+use crate::{Event, Policy, Timing, Wake};
+
+/// The oracle decides a gap only at its end. Until then, caches take the drive to be down after this.
+const HINDSIGHT_DOWN_AFTER: Nanos = Nanos::from_secs(1);
+
+/// How a needed drive gets ready.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Waking {
+    /// Through its transitions, while the request waits.
+    Modelled,
+    /// At once: the transition is charged in full, and its time is taken from the rest before it.
+    Backdated,
+    /// It was ready: the gap is charged afterwards at its cheapest.
+    Hindsight,
+}
+
+pub(super) struct Sleep {
+    drive: Drive,
+    rule: Box<dyn SpinDownRule>,
+    cap: DailyCap,
+    waking: Waking,
+    plan: IdlePlan,
+    /// The user asked for a spin-down at the next chance.
+    forced: bool,
+    /// The end of the last service.
+    idle_since: Nanos,
+    /// Since when the drive has been needed, if it is.
+    needed_since: Option<Nanos>,
+    /// The next step down and its time, while the drive rests unneeded.
+    descent: Option<(Nanos, usize)>,
+}
+
+impl Sleep {
+    pub fn new(levels: Levels, policy: &Policy, timing: Timing) -> Self {
+        let mut rule = policy.spindown.start(&levels);
+        let mut sleep = Self {
+            drive: Drive::new(levels),
+            plan: rule.plan(None),
+            rule,
+            cap: DailyCap::new(policy.max_spin_ups_per_day),
+            waking: match (policy.spindown, timing) {
+                (Rule::Oracle, _) => Waking::Hindsight,
+                (_, Timing::Host) => Waking::Backdated,
+                (_, Timing::Model) => Waking::Modelled,
+            },
+            forced: false,
+            idle_since: Nanos::ZERO,
+            needed_since: None,
+            descent: None,
+        };
+        sleep.choose_descent();
+        sleep
+    }
+
+    #[inline]
+    pub fn drive(&self) -> &Drive {
+        &self.drive
+    }
+
+    #[inline]
+    pub fn posture(&self, now: Nanos) -> Posture {
+        match self.drive.phase() {
+            Phase::Resting(0)
+                if self.waking == Waking::Hindsight
+                    && now - self.idle_since >= HINDSIGHT_DOWN_AFTER =>
+            {
+                Posture::Down
+            }
+            Phase::Serving | Phase::Resting(0) => Posture::Ready,
+            _ if self.needed_since.is_some() => Posture::Waking,
+            Phase::Resting(level) | Phase::Entering(level)
+                if level == self.drive.levels().standby_index() =>
+            {
+                Posture::Down
+            }
+            _ => Posture::Parked,
+        }
+    }
+
+    /// Works towards serving `io`, and says whether the drive can start on it now.
+    #[inline]
+    pub fn get_ready(&mut self, bus: &mut Bus, io: &BlockIo) -> bool {
+        let now = bus.now;
+        if self.needed_since.is_none() {
+            (self.needed_since, self.descent) = (Some(now), None);
+            self.rule.observe(now - self.idle_since);
+            if self.waking == Waking::Hindsight {
+                self.settle_gap(bus);
+            }
+        }
+        if self.waking == Waking::Backdated && matches!(self.drive.phase(), Phase::Entering(_)) {
+            self.finish_transition(bus, now);
+        }
+        if let Phase::Resting(level @ 1..) = self.drive.phase() {
+            self.wake(bus, level, io);
+        }
+        self.drive.phase() == Phase::Resting(0)
+    }
+
+    /// Starts a service, and returns the idle interval that it ends, if any.
+    #[inline]
+    pub fn begin_service(&mut self, now: Nanos) -> Option<Nanos> {
+        self.drive.begin_service(now);
+        self.needed_since.map(|needed| needed - self.idle_since).filter(|&idle| idle > Nanos::ZERO)
+    }
+
+    /// Ends a service. With `more`, another starts at once.
+    #[inline]
+    pub fn end_service(&mut self, now: Nanos, more: bool) {
+        self.drive.end_service(now);
+        self.idle_since = now;
+        self.needed_since = more.then_some(now);
+        if !more {
+            self.plan = self.rule.plan(None);
+            self.choose_descent();
+        }
+    }
+
+    /// Tells the rule when the caches next expect to need the drive, if they can say.
+    pub fn forecast(&mut self, now: Nanos, need: Option<Nanos>) {
+        if self.needed_since.is_none() && self.posture(now) != Posture::Down {
+            let elapsed = now - self.idle_since;
+            self.plan =
+                self.rule.plan(need.map(|need| Forecast { elapsed, remaining: need - now }));
+            self.choose_descent();
+        }
+    }
+
+    pub fn force_spin_down(&mut self, now: Nanos) {
+        self.forced = self.posture(now) != Posture::Down;
+        self.choose_descent();
+    }
+
+    #[inline]
+    pub fn descent_time(&self) -> Option<Nanos> {
+        self.descent.map(|(at, _)| at)
+    }
+
+    #[inline]
+    pub fn idle_since(&self) -> Nanos {
+        self.idle_since
+    }
+
+    /// Takes the next step down.
+    pub fn descend(&mut self, bus: &mut Bus) {
+        // If the step was held up, a deeper one may be due by now.
+        let Some((_, level)) = self.next_descent(bus.now) else { return };
+        self.forced &= level != self.drive.levels().standby_index();
+        self.descent = None;
+        self.drive.descend(bus.now, level);
+        self.announce(bus, bus.now);
+    }
+
+    pub fn finish_transition(&mut self, bus: &mut Bus, at: Nanos) {
+        self.drive.finish_transition(at);
+        self.announce(bus, at);
+        self.choose_descent();
+    }
+
+    pub fn ledger(&self, now: Nanos) -> Ledger {
+        if self.waking != Waking::Hindsight || self.needed_since.is_some() {
+            return self.drive.ledger(now);
+        }
+        let (mut drive, start) = (self.drive.clone(), self.drive.settled_until());
+        if let level @ 1.. = drive.level_in_hindsight(now, self.cap.opens_at() <= start, false) {
+            drive.descend(start, level);
+            if let Some(end) = drive.transition_end().filter(|&end| end <= now) {
+                drive.finish_transition(end);
+            }
+        }
+        drive.ledger(now)
+    }
+
+    pub fn restart_ledger(&mut self, now: Nanos) {
+        self.drive.restart_ledger(now);
+    }
+
+    fn wake(&mut self, bus: &mut Bus, level: usize, io: &BlockIo) {
+        let (now, levels) = (bus.now, self.drive.levels());
+        let (time, spin_up) = (levels[level].leave.time, level == levels.standby_index());
+        let needed = self.needed_since.unwrap_or(now);
+        let (at, ready) = match self.waking {
+            Waking::Modelled => (now, now + time),
+            Waking::Backdated | Waking::Hindsight => {
+                ((now - time).max(self.drive.settled_until()), now)
+            }
+        };
+        if spin_up {
+            self.cap.count_spin_up(at);
+        }
+        self.drive.wake(at);
+        self.announce(bus, at);
+        let BlockIo { kind, extent, cause, .. } = *io;
+        let (idle, delay) = (needed - self.idle_since, ready - needed);
+        bus.emit(Event::Woke(Wake { at, level, spin_up, idle, delay, kind, extent, cause }));
+        if self.waking != Waking::Modelled {
+            self.finish_transition(bus, now);
+        }
+    }
+
+    /// Sends the drive, after the fact, to the level that was best for the gap ending now.
+    fn settle_gap(&mut self, bus: &mut Bus) {
+        let start = self.drive.settled_until();
+        if let level @ 1.. =
+            self.drive.level_in_hindsight(bus.now, self.cap.opens_at() <= start, true)
+        {
+            self.drive.descend(start, level);
+            self.announce(bus, start);
+            self.finish_transition(bus, start + self.drive.levels()[level].enter.time);
+        }
+    }
+
+    fn announce(&self, bus: &mut Bus, at: Nanos) {
+        bus.emit(Event::State { at, state: self.drive.state() });
+    }
+
+    #[inline]
+    fn choose_descent(&mut self) {
+        let free = self.needed_since.is_none() && self.waking != Waking::Hindsight;
+        self.descent = if free { self.next_descent(self.drive.settled_until()) } else { None };
+    }
+
+    /// The first step down that is due, no sooner than `earliest`. Of steps due together, the deepest.
+    #[inline]
+    fn next_descent(&self, earliest: Nanos) -> Option<(Nanos, usize)> {
+        let Phase::Resting(current) = self.drive.phase() else { return None };
+        let levels = self.drive.levels();
+        let mut first = None;
+        for level in current + 1..=levels.standby_index() {
+            let due = if level < levels.standby_index() {
+                let planned = self.plan.park.filter(|park| park.0 == level).map(|park| park.1);
+                levels[level]
+                    .timer
+                    .into_iter()
+                    .chain(planned)
+                    .min()
+                    .map(|idle| self.idle_since + idle)
+            } else if self.forced {
+                Some(earliest)
+            } else {
+                self.plan.spin_down.map(|idle| (self.idle_since + idle).max(self.cap.opens_at()))
+            };
+            let Some(due) = due.filter(|&due| due < Nanos::MAX).map(|due| due.max(earliest)) else {
+                continue;
+            };
+            if first.is_none_or(|(soonest, _)| due <= soonest) {
+                first = Some((due, level));
+            }
+        }
+        first
+    }
+}

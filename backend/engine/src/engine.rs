@@ -1,0 +1,427 @@
+//! Joins the tiers: delivers their messages, fires their timers and runs the active phase.
+
+use drowse_powermodel::{Joules, Levels, Nanos, StateId};
+use drowse_prefetch::hoard::HoardHint;
+use drowse_prefetch::{Hint, HintError};
+use serde::{Deserialize, Serialize};
+use slab::Slab;
+
+use crate::action::OpOwner;
+use crate::bus::{BlockIo, Bus, Message, Posture, Tag};
+use crate::disk::Disk;
+use crate::flash::{FlashContents, FlashTier};
+use crate::front::Front;
+use crate::order::Order;
+use crate::ram::RamTier;
+use crate::{
+    Action, Config, ConfigError, Event, HintCounts, Op, Request, RequestCounts, Status, Timing,
+    Totals,
+};
+
+/// An order from the host's side. Like requests and hints, it is part of a run's input.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Command {
+    /// Start all totals again from zero, as when a guest has booted and its workload begins.
+    StartMeasuring,
+    /// Spin down as soon as the drive is free, whatever the rule and the daily cap say.
+    SpinDown,
+    /// The machine is on mains.
+    Dock,
+    /// The machine is on battery.
+    Undock,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Life {
+    Running,
+    Draining,
+    Ended(Status),
+}
+
+/// The disk as a state machine. Time starts at zero; a `now` in the past is taken as the present.
+pub struct Engine {
+    config: Config,
+    bus: Bus,
+    front: Front,
+    ram: Option<RamTier>,
+    /// The RAM tier's operations, which may overlap each other, and the order they must keep.
+    below_ram: Slab<BlockIo>,
+    order: Order,
+    flash: Option<FlashTier>,
+    disk: Disk,
+    hints: HintCounts,
+    on_battery: bool,
+    since: Nanos,
+    life: Life,
+}
+
+impl Engine {
+    /// An engine that moves real data. `flash` is what the NVCache file holds, if there is one.
+    pub fn live(config: Config, flash: FlashContents) -> Result<Self, ConfigError> {
+        config.check_live()?;
+        Ok(Self::new(config, flash, true))
+    }
+
+    /// An engine that makes the same decisions without data, for replay. All its I/O succeeds, and
+    /// it always has model timing.
+    pub fn without_data(config: Config) -> Result<Self, ConfigError> {
+        config.check()?;
+        Ok(Self::new(Config { timing: Timing::Model, ..config }, FlashContents::default(), false))
+    }
+
+    fn new(config: Config, contents: FlashContents, data: bool) -> Self {
+        let ram = (config.policy.cache.0 > 0).then(|| RamTier::new(&config));
+        let flash = (config.policy.nvcache.size.0 > 0).then(|| FlashTier::new(&config, contents));
+        Self {
+            bus: Bus::new(data),
+            front: Front::new(ram.is_some() || flash.is_some()),
+            ram,
+            below_ram: Slab::new(),
+            order: Order::default(),
+            flash,
+            disk: Disk::new(&config),
+            hints: HintCounts::default(),
+            on_battery: false,
+            since: Nanos::ZERO,
+            life: Life::Running,
+            config,
+        }
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// The drive's levels and the names of its states.
+    pub fn levels(&self) -> &Levels {
+        self.disk.drive().levels()
+    }
+
+    pub fn state(&self) -> StateId {
+        self.disk.drive().state()
+    }
+
+    /// The latest time the engine has been told.
+    #[inline]
+    pub fn now(&self) -> Nanos {
+        self.bus.now
+    }
+
+    /// Whether a completed write is, at this moment, in RAM alone.
+    pub fn holds_writes_in_ram(&self) -> bool {
+        self.ram.as_ref().is_some_and(RamTier::holds_writes)
+    }
+
+    /// Takes a request. The work for each grows with the number unfinished, so keep that to a queue's
+    /// depth. None may follow [`Self::shut_down`].
+    #[inline]
+    pub fn submit(&mut self, now: Nanos, request: Request) {
+        assert!(self.life == Life::Running, "a request came after the shutdown");
+        self.advance(now);
+        self.front.submit(&mut self.bus, request);
+        self.settle();
+    }
+
+    /// Takes a hint, or counts why not.
+    pub fn hint(&mut self, now: Nanos, hint: &Hint) {
+        self.advance(now);
+        if self.life != Life::Running {
+            return;
+        }
+        let counter = match self.take_hint(hint) {
+            Ok(()) => &mut self.hints.accepted,
+            Err(HintError::TooLarge) => &mut self.hints.too_large,
+            Err(HintError::OutOfRange) => &mut self.hints.out_of_range,
+            Err(HintError::Full) => &mut self.hints.over_limit,
+            Err(_) => &mut self.hints.malformed,
+        };
+        *counter += 1;
+        // A drive that is ready anyway can act on it at once.
+        self.disk.worked |= self.bus.posture == Posture::Ready;
+        self.settle();
+    }
+
+    pub fn command(&mut self, now: Nanos, command: Command) {
+        self.advance(now);
+        match command {
+            Command::StartMeasuring => self.restart_totals(),
+            Command::SpinDown => self.disk.force_spin_down(self.bus.now),
+            Command::Dock | Command::Undock => self.set_battery(command == Command::Undock),
+        }
+        self.settle();
+    }
+
+    /// Reports the end of an [`Action::Image`] or [`Action::Flash`], once for each.
+    #[inline]
+    pub fn io_done(&mut self, now: Nanos, op: Op, status: Status) {
+        self.advance(now);
+        match op.0 {
+            OpOwner::Image(key) => self.disk.io_done(&mut self.bus, key, status),
+            OpOwner::ImageSync => self.disk.sync_done(&mut self.bus, status),
+            OpOwner::Flash(id) => self.flash_done(id, status),
+        }
+        self.settle();
+    }
+
+    /// Lets time pass. Each timer fires at its own time, however late this call is.
+    #[inline]
+    pub fn advance(&mut self, now: Nanos) {
+        while let Some(deadline) = self.next_deadline().filter(|&deadline| deadline <= now) {
+            self.set_time(deadline);
+            let due = |timer: Option<Nanos>| timer.is_some_and(|timer| timer <= deadline);
+            if due(self.disk.deadline()) {
+                self.disk.expire(&mut self.bus);
+            } else if let Some(flash) = self.flash.as_mut().filter(|flash| due(flash.deadline())) {
+                flash.expire(&mut self.bus);
+            } else if let Some(ram) = &mut self.ram {
+                ram.expire(&mut self.bus);
+            }
+            self.settle();
+        }
+        self.set_time(now);
+    }
+
+    /// When [`Self::advance`] next has work. There is no periodic tick.
+    #[inline]
+    pub fn next_deadline(&self) -> Option<Nanos> {
+        let mut first = self.disk.deadline().unwrap_or(Nanos::MAX);
+        if let Some(flash) = &self.flash {
+            first = first.min(flash.deadline().unwrap_or(Nanos::MAX));
+        }
+        if let Some(ram) = &self.ram {
+            first = first.min(ram.deadline().unwrap_or(Nanos::MAX));
+        }
+        (first < Nanos::MAX).then(|| first.max(self.bus.now))
+    }
+
+    #[inline]
+    pub fn poll_action(&mut self) -> Option<Action> {
+        self.bus.actions.pop_front()
+    }
+
+    /// Events queue until they are polled, so poll them all after each call.
+    #[inline]
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.bus.events.pop_front()
+    }
+
+    /// Ends the run: unfinished requests complete, then all dirty data is written to the image and
+    /// charged. Keep driving the engine until [`Self::outcome`] has a value.
+    pub fn shut_down(&mut self, now: Nanos) {
+        self.advance(now);
+        if self.life == Life::Running {
+            self.life = Life::Draining;
+        }
+        self.settle();
+    }
+
+    /// After [`Self::shut_down`]: `Ok` once the image holds every completed write and is synced,
+    /// `Failed` once it is known that it cannot.
+    pub fn outcome(&self) -> Option<Status> {
+        if let Life::Ended(status) = self.life { Some(status) } else { None }
+    }
+
+    /// Everything counted up to [`Self::now`].
+    pub fn totals(&self) -> Totals {
+        let now = self.bus.now;
+        let (memory_energy, ram) = self.ram.as_ref().map(RamTier::totals).unzip();
+        let (flash_energy, flash) = self.flash.as_ref().map(|flash| flash.totals(now)).unzip();
+        Totals {
+            since: self.since,
+            until: now,
+            drive: self.disk.ledger(now),
+            memory_energy: memory_energy.unwrap_or(Joules(0.0)),
+            flash_energy: flash_energy.unwrap_or(Joules(0.0)),
+            requests: self.front.counts,
+            drive_requests: self.disk.counts,
+            hints: self.hints,
+            ram,
+            flash,
+        }
+    }
+
+    #[inline]
+    fn set_time(&mut self, now: Nanos) {
+        self.bus.now = self.bus.now.max(now);
+        self.bus.due = self.bus.now;
+        self.follow_posture();
+    }
+
+    #[inline]
+    fn is_cached(&self) -> bool {
+        self.ram.is_some() || self.flash.is_some()
+    }
+
+    #[inline]
+    fn follow_posture(&mut self) {
+        if !self.is_cached() {
+            return;
+        }
+        let posture = self.disk.posture(self.bus.now);
+        if std::mem::replace(&mut self.bus.posture, posture) != posture
+            && let Some(flash) = &mut self.flash
+        {
+            flash.posture_changed(&mut self.bus);
+        }
+    }
+
+    fn take_hint(&mut self, hint: &Hint) -> Result<(), HintError> {
+        match hint {
+            Hint::Hoard(HoardHint::Power { on_battery }) => {
+                self.set_battery(*on_battery);
+                return Ok(());
+            }
+            Hint::Hoard(hint) => {
+                return self.flash.as_mut().map_or(Ok(()), |flash| flash.hint(&mut self.bus, hint));
+            }
+            Hint::File(file) => file.check(self.config.disk_bytes.unwrap_or(u64::MAX >> 1))?,
+            _ => {}
+        }
+        self.ram.as_mut().map_or(Ok(()), |ram| ram.hint(&mut self.bus, hint))
+    }
+
+    fn set_battery(&mut self, on_battery: bool) {
+        if std::mem::replace(&mut self.on_battery, on_battery) != on_battery {
+            self.bus.emit(Event::Battery { at: self.bus.now, on_battery });
+            if let Some(flash) = &mut self.flash {
+                flash.set_battery(&mut self.bus, on_battery);
+            }
+        }
+    }
+
+    fn restart_totals(&mut self) {
+        let now = self.bus.now;
+        self.since = now;
+        self.front.counts = RequestCounts::default();
+        self.hints = HintCounts::default();
+        self.disk.restart_totals(now);
+        if let Some(ram) = &mut self.ram {
+            ram.restart_totals();
+        }
+        if let Some(flash) = &mut self.flash {
+            flash.restart_totals(now);
+        }
+        self.bus.emit(Event::MeasuringStarted { at: now });
+    }
+
+    /// Runs the tiers until none has anything more to do at this instant.
+    #[inline]
+    fn settle(&mut self) {
+        loop {
+            self.follow_posture();
+            while let Some(message) = self.bus.messages.pop_front() {
+                self.deliver(message);
+                self.follow_posture();
+            }
+            match self.life {
+                Life::Running if self.is_cached() => self.run_active_phase(),
+                Life::Draining => self.drain(),
+                Life::Running | Life::Ended(_) => {}
+            }
+            if self.bus.messages.is_empty() {
+                return;
+            }
+        }
+    }
+
+    #[inline]
+    fn deliver(&mut self, message: Message) {
+        let bus = &mut self.bus;
+        match message {
+            Message::BelowFront(io) => match &mut self.ram {
+                Some(ram) => ram.submit(bus, io),
+                None => self.send_to_lower_tier(io),
+            },
+            Message::BelowRam(io) => {
+                let key = self.below_ram.insert(io);
+                if self.order.claim(key, io.kind, io.extent) {
+                    self.send_to_lower_tier(BlockIo { tag: Tag::Ordered(key), ..io });
+                }
+            }
+            Message::ToDisk(io) => self.disk.submit(bus, io),
+            Message::Finished(Tag::Front(key), status) => self.front.finished(bus, key, status),
+            Message::Finished(Tag::Ordered(key), status) => {
+                bus.finish(self.below_ram.remove(key).tag, status);
+                for key in self.order.release(key) {
+                    self.send_to_lower_tier(BlockIo {
+                        tag: Tag::Ordered(key),
+                        ..self.below_ram[key]
+                    });
+                }
+            }
+            Message::Finished(Tag::Ram(key), status) => {
+                self.ram.as_mut().expect("the tag is the RAM tier's").finished(bus, key, status);
+            }
+            Message::Finished(Tag::Flash(id), status) => {
+                self.flash
+                    .as_mut()
+                    .expect("the tag is the flash tier's")
+                    .disk_done(bus, id, status);
+            }
+            Message::FlashDone(id) => self.flash_done(id, Status::Ok),
+        }
+    }
+
+    #[inline]
+    fn send_to_lower_tier(&mut self, io: BlockIo) {
+        match &mut self.flash {
+            Some(flash) => flash.submit(&mut self.bus, io),
+            None => self.disk.submit(&mut self.bus, io),
+        }
+    }
+
+    fn flash_done(&mut self, id: u64, status: Status) {
+        self.flash.as_mut().expect("the I/O is the flash tier's").flash_done(
+            &mut self.bus,
+            id,
+            status,
+        );
+    }
+
+    /// Once the drive has worked and has no demand left, the caches may use it until they are done.
+    /// Then the rule hears how long they expect to leave it alone.
+    fn run_active_phase(&mut self) {
+        if !self.disk.is_free() {
+            return;
+        }
+        let bus = &mut self.bus;
+        if std::mem::take(&mut self.disk.worked) || self.disk.held {
+            let flash_busy = self.flash.as_mut().is_some_and(|flash| flash.background(bus));
+            let ram_busy = self.ram.as_mut().is_some_and(|ram| ram.background(bus));
+            self.disk.held = flash_busy || ram_busy;
+            if self.disk.held {
+                return;
+            }
+            if std::mem::take(&mut self.disk.woke) {
+                bus.emit(Event::ActivePhaseEnded { at: bus.now });
+            }
+        }
+        if let Some(ram) = &mut self.ram {
+            self.disk.forecast(bus.now, ram.next_need(bus.now));
+        }
+    }
+
+    /// Empties the tiers from the top down.
+    fn drain(&mut self) {
+        let bus = &mut self.bus;
+        if !self.front.is_empty() {
+            return;
+        }
+        let Some(ram) = self.ram.as_mut().map_or(Some(Status::Ok), |ram| ram.drain(bus)) else {
+            return;
+        };
+        let Some(flash) = self.flash.as_mut().map_or(Some(Status::Ok), |flash| flash.drain(bus))
+        else {
+            return;
+        };
+        if bus.messages.is_empty() && self.disk.is_free() {
+            self.disk.sync(bus);
+            if self.disk.is_synced() {
+                let disk = if self.disk.has_lost_writes() { Status::Failed } else { Status::Ok };
+                self.life = Life::Ended(ram.and(flash).and(disk));
+            }
+        }
+    }
+}
