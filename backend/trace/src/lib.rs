@@ -1,1 +1,5 @@
 //! Reads block traces, and reads and writes recordings.
+
+mod recording;
+
+pub use recording::{Header, Recorder};
