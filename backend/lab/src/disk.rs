@@ -1,0 +1,78 @@
+//! Makes disk images without privileges.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use crate::error::Doing;
+use crate::{Error, Result, host};
+
+const SECTOR_BYTES: u64 = 512;
+/// Fixed, so that the same files land on the same blocks on every machine.
+const HASH_SEED: &str = "64726f77-7365-4000-8000-000000000001";
+
+/// A raw image that holds one ext4 file system, fully initialised: the lazy kind would keep the
+/// drive awake for minutes after the first mount.
+#[derive(Clone, Debug)]
+pub struct Ext4Image {
+    bytes: u64,
+    files: Option<PathBuf>,
+    offset_bytes: u64,
+}
+
+impl Ext4Image {
+    pub fn new(bytes: u64) -> Self {
+        Self { bytes, files: None, offset_bytes: 0 }
+    }
+
+    /// Fills the file system with the contents of `dir`.
+    pub fn files(self, dir: impl Into<PathBuf>) -> Self {
+        Self { files: Some(dir.into()), ..self }
+    }
+
+    /// Puts the file system in partition 1 of an MBR table, from this offset to the image's end.
+    pub fn partition_at(self, offset_bytes: u64) -> Self {
+        Self { offset_bytes, ..self }
+    }
+
+    /// Writes the image to `path`, which must not exist.
+    pub fn create(&self, path: &Path) -> Result<()> {
+        let mut mke2fs = host::tool("mke2fs", "e2fsprogs")?;
+        let table = (self.offset_bytes > 0).then(|| self.partition_table()).transpose()?;
+        let file = File::create_new(path).doing("make", path)?;
+        file.set_len(self.bytes).doing("size", path)?;
+        mke2fs.args(["-q", "-F", "-t", "ext4", "-b", "4096", "-m", "0", "-E"]).arg(format!(
+            "lazy_itable_init=0,lazy_journal_init=0,root_owner=0:0,hash_seed={HASH_SEED},offset={}",
+            self.offset_bytes
+        ));
+        if let Some(files) = &self.files {
+            mke2fs.arg("-d").arg(files);
+        }
+        host::output(
+            mke2fs.arg(path).arg(format!("{}k", (self.bytes - self.offset_bytes) / 1024)),
+        )?;
+        table.map_or(Ok(()), |table| file.write_all_at(&table, 0).doing("write", path))
+    }
+
+    fn partition_table(&self) -> Result<[u8; SECTOR_BYTES as usize]> {
+        const FIRST_ENTRY: usize = 446;
+        const LINUX: u8 = 0x83;
+        let sectors = |bytes| u32::try_from(bytes / SECTOR_BYTES).ok().filter(|&count| count > 0);
+        let (Some(start), Some(length), 0) = (
+            sectors(self.offset_bytes),
+            sectors(self.bytes.saturating_sub(self.offset_bytes)),
+            self.offset_bytes % SECTOR_BYTES,
+        ) else {
+            return Err(Error::Invalid(
+                "a partition must start on a sector inside the image, and be under 2 TiB".into(),
+            ));
+        };
+        let mut table = [0; SECTOR_BYTES as usize];
+        let entry = &mut table[FIRST_ENTRY..];
+        entry[4] = LINUX;
+        entry[8..12].copy_from_slice(&start.to_le_bytes());
+        entry[12..16].copy_from_slice(&length.to_le_bytes());
+        table[510..].copy_from_slice(&[0x55, 0xaa]);
+        Ok(table)
+    }
+}

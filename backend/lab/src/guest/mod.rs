@@ -1,0 +1,186 @@
+//! Describes a guest and boots it.
+
+mod accel;
+mod base;
+mod modules;
+mod qemu;
+mod qmp;
+mod root;
+mod running;
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+pub use self::accel::Accel;
+pub use self::base::Base;
+pub use self::root::Root;
+pub use self::running::{Outcome, Running};
+use crate::{Error, Result};
+
+const MIB: u64 = 1 << 20;
+/// What the kernel needs for itself while it unpacks the root.
+const KERNEL_MIB: u64 = 88;
+
+/// A guest whose root is in RAM and holds BusyBox, plus whatever is added here. It runs one
+/// script as root, under `sh -e`, then syncs and powers off.
+///
+/// BusyBox's shell prefers its own commands, so call a host program that has the name of one
+/// (`dd`, `mke2fs`) by its path, `/usr/local/bin/NAME`.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Guest {
+    script: String,
+    programs: Vec<PathBuf>,
+    paths: Vec<(PathBuf, PathBuf)>,
+    root: Root,
+    modules: Vec<String>,
+    disk: Option<PathBuf>,
+    vsock: Option<PathBuf>,
+    memory_mib: u64,
+    cpus: u32,
+    speed: f64,
+    accel: Option<Accel>,
+    reboots: bool,
+    qemu_args: Vec<OsString>,
+    deadline: Duration,
+}
+
+impl Guest {
+    /// One processor, 256 MiB, no devices and a deadline of five minutes.
+    pub fn script(script: impl Into<String>) -> Self {
+        Self {
+            script: script.into(),
+            programs: Vec::new(),
+            paths: Vec::new(),
+            root: Root::default(),
+            modules: Vec::new(),
+            disk: None,
+            vsock: None,
+            memory_mib: 256,
+            cpus: 1,
+            speed: 1.0,
+            accel: None,
+            reboots: false,
+            qemu_args: Vec::new(),
+            deadline: Duration::from_secs(300),
+        }
+    }
+
+    /// Copies in a host program, by name or path, with its libraries, and puts it on the `PATH`.
+    pub fn program(mut self, program: impl Into<PathBuf>) -> Self {
+        self.programs.push(program.into());
+        self
+    }
+
+    /// Copies in the host's file or folder `from` as `to`.
+    pub fn copy(mut self, from: impl Into<PathBuf>, to: impl Into<PathBuf>) -> Self {
+        self.paths.push((from.into(), to.into()));
+        self
+    }
+
+    /// Adds an executable file that holds `bytes`.
+    pub fn file(mut self, to: impl AsRef<Path>, bytes: impl Into<Vec<u8>>) -> Self {
+        self.root.add_bytes(to, bytes);
+        self
+    }
+
+    /// Loads a kernel module, and those it depends on, before the script starts.
+    pub fn module(mut self, name: impl Into<String>) -> Self {
+        self.modules.push(name.into());
+        self
+    }
+
+    /// Attaches the vhost-user-blk server at `socket` as `/dev/vda`, with a queue for each
+    /// processor. QEMU knows the device as `disk` and its socket as `blk`. Nothing is mounted.
+    pub fn disk(self, socket: impl Into<PathBuf>) -> Self {
+        Self { disk: Some(socket.into()), ..self }
+    }
+
+    /// Attaches the vhost-user-vsock server at `socket`.
+    pub fn vsock(self, socket: impl Into<PathBuf>) -> Self {
+        Self { vsock: Some(socket.into()), ..self }
+    }
+
+    pub fn memory_mib(self, memory_mib: u64) -> Self {
+        Self { memory_mib, ..self }
+    }
+
+    pub fn cpus(self, cpus: u32) -> Self {
+        Self { cpus, ..self }
+    }
+
+    /// Runs the guest's clock this many times faster than the host's. Its processor then seems
+    /// as many times slower.
+    pub fn speed(self, speed: f64) -> Self {
+        Self { speed, ..self }
+    }
+
+    pub(crate) fn accel(self, accel: Accel) -> Self {
+        Self { accel: Some(accel), ..self }
+    }
+
+    /// Lets `reboot -f` start the guest, and so the script, again. Otherwise it ends QEMU.
+    pub fn allow_reboot(self) -> Self {
+        Self { reboots: true, ..self }
+    }
+
+    /// Appends arguments to QEMU's command line.
+    pub fn qemu_args<A: Into<OsString>>(mut self, args: impl IntoIterator<Item = A>) -> Self {
+        self.qemu_args.extend(args.into_iter().map(Into::into));
+        self
+    }
+
+    /// How long QEMU may live, by the host's clock.
+    pub fn deadline(self, deadline: Duration) -> Self {
+        Self { deadline, ..self }
+    }
+
+    /// Starts QEMU and returns at once.
+    pub fn boot(&self) -> Result<Running> {
+        Running::start(self)
+    }
+
+    /// Boots the guest and waits for its script, which must succeed.
+    pub fn run(&self) -> Result<Outcome> {
+        self.boot()?.finish()
+    }
+
+    fn write_initramfs(&self, base: &Base, path: &Path) -> Result<()> {
+        let mut root = self.root.clone();
+        for dir in [
+            "data", "dev", "mnt", "proc", "root", "run", "sbin", "sys", "tmp", "usr/bin",
+            "usr/sbin", "var/lib",
+        ] {
+            root.add_dir(dir.as_ref());
+        }
+        root.add_path(&base.busybox(), "/bin/busybox".as_ref())?;
+        root.add_bytes("/init", include_str!("init.sh"));
+        root.add_bytes("/etc/passwd", "root:x:0:0:root:/root:/bin/sh\n");
+        root.add_bytes("/drowse/script", self.script.as_str());
+
+        let mut names = vec!["virtio_pci", "virtio_blk"];
+        names.extend(self.vsock.as_ref().map(|_| "vmw_vsock_virtio_transport"));
+        names.extend(self.modules.iter().map(String::as_str));
+        root.add_dir("/drowse/modules".as_ref());
+        for (index, module) in
+            modules::in_load_order(&base.modules(), &names)?.into_iter().enumerate()
+        {
+            root.add_bytes(format!("/drowse/modules/{index:03}-{}.ko", module.name), module.code);
+        }
+        self.programs.iter().try_for_each(|program| root.add_program(program))?;
+        self.paths.iter().try_for_each(|(from, to)| root.add_path(from, to))?;
+
+        // The archive and its unpacked copy are in memory together, and the root may fill only
+        // half of what is free by then.
+        let root_mib = root.bytes().div_ceil(MIB);
+        let needed_mib = KERNEL_MIB + 3 * root_mib;
+        if self.memory_mib < needed_mib {
+            return Err(Error::Invalid(format!(
+                "a guest with {root_mib}M of programs and files needs {needed_mib}M of memory to boot, not {}M: give it more, or put large files on its disk",
+                self.memory_mib
+            )));
+        }
+        root.write_initramfs(path)
+    }
+}

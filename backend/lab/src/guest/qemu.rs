@@ -1,0 +1,96 @@
+//! QEMU's command line for a guest.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
+use std::process::Command;
+
+use super::{Accel, Base, Guest};
+use crate::{Cache, Error, Result, host};
+
+/// Files in QEMU's private folder.
+pub(super) const CONSOLE_LOG: &str = "console.log";
+pub(super) const MESSAGE_SOCKET: &str = "messages.sock";
+pub(super) const QMP_SOCKET: &str = "qmp.sock";
+
+/// The guest emulates no bugs to mitigate, and a host too busy to run it is no reason to panic.
+const KERNEL_ARGS: &str = "console=ttyS0 quiet panic=-1 no_timer_check nosoftlockup mitigations=off cryptomgr.notests tsc=reliable";
+const FAKETIME: &str = "/usr/lib/x86_64-linux-gnu/faketime/libfaketimeMT.so.1";
+
+/// Writes what the guest boots from into `dir`, and returns the command that boots it.
+pub(super) fn command(guest: &Guest, dir: &Path) -> Result<Command> {
+    let mut qemu = host::tool("qemu-system-x86_64", "qemu-system-x86")?;
+    let cache = Cache::open()?;
+    let base = Base::prepare(&cache)?;
+    let initramfs = dir.join("initramfs");
+    guest.write_initramfs(&base, &initramfs)?;
+    qemu.arg("-kernel").arg(base.kernel()).arg("-initrd").arg(initramfs);
+    qemu.args(["-append", KERNEL_ARGS]);
+
+    let accel = if guest.speed == 1.0 {
+        guest.accel.map_or_else(|| Accel::detect(&cache), Ok)?
+    } else {
+        // Only an emulated processor takes its time from QEMU's clock.
+        speed_up(&mut qemu, guest.speed)?;
+        Accel::Tcg
+    };
+    qemu.args(["-accel", accel.name()]);
+    if accel == Accel::Kvm {
+        qemu.args(["-cpu", "host"]);
+    }
+    let memory = format!("{}M", guest.memory_mib);
+    qemu.args(["-nodefaults", "-no-user-config", "-display", "none"])
+        .args(["-machine", "q35,memory-backend=ram,sata=off", "-m", &memory])
+        .args(["-object", &format!("memory-backend-memfd,id=ram,size={memory},share=on")])
+        .args(["-smp", &guest.cpus.to_string()])
+        .args(chardev("file,id=console", &dir.join(CONSOLE_LOG)))
+        .args(["-chardev", "stdio,id=script,signal=off"])
+        .args(chardev("socket,id=messages", &dir.join(MESSAGE_SOCKET)))
+        .args(["-serial", "chardev:console", "-serial", "chardev:script"])
+        .args(["-serial", "chardev:messages"])
+        .args(chardev("socket,id=qmp,server=on,wait=off", &dir.join(QMP_SOCKET)))
+        .args(["-mon", "chardev=qmp,mode=control"]);
+    if !guest.reboots {
+        qemu.arg("-no-reboot");
+    }
+    if let Some(socket) = &guest.disk {
+        qemu.args(chardev("socket,id=blk", socket)).arg("-device");
+        qemu.arg(format!("vhost-user-blk-pci,id=disk,chardev=blk,num-queues={}", guest.cpus));
+    }
+    if let Some(socket) = &guest.vsock {
+        qemu.args(chardev("socket,id=vsock", socket));
+        qemu.args(["-device", "vhost-user-vsock-pci,chardev=vsock"]);
+    }
+    qemu.args(&guest.qemu_args);
+    Ok(qemu)
+}
+
+fn speed_up(qemu: &mut Command, speed: f64) -> Result<()> {
+    if !Path::new(FAKETIME).exists() {
+        return Err(Error::NotInstalled {
+            what: "libfaketime, which any speed but 1 needs,".into(),
+            packages: "libfaketime".into(),
+        });
+    }
+    qemu.env("LD_PRELOAD", FAKETIME).env("FAKETIME", format!("+0 x{speed}"));
+    Ok(())
+}
+
+/// A `-chardev` option. QEMU reads a doubled comma as a comma in the path.
+fn chardev(options: &str, path: &Path) -> [OsString; 2] {
+    let mut value = format!("{options},path=").into_bytes();
+    for &byte in path.as_os_str().as_bytes() {
+        value.extend(std::iter::repeat_n(byte, if byte == b',' { 2 } else { 1 }));
+    }
+    ["-chardev".into(), OsString::from_vec(value)]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_comma_in_a_path_starts_no_option() {
+        assert_eq!(chardev("file", "/a,b=c".as_ref())[1], "file,path=/a,,b=c");
+    }
+}

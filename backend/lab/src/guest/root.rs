@@ -1,0 +1,226 @@
+//! A tree of files for a guest, written as an initramfs or into a folder.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, BufWriter, Read, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Component, Path, PathBuf};
+
+use crate::error::Doing;
+use crate::{Error, Result, host};
+
+/// First on the guest's `PATH`.
+const PROGRAMS: &str = "/usr/local/bin";
+
+#[derive(Clone, Debug)]
+enum Node {
+    Dir,
+    Link(PathBuf),
+    Copy { from: PathBuf, mode: u32, bytes: u64 },
+    Bytes(Vec<u8>),
+}
+
+/// Files by their path in the guest. What is added later replaces what was there.
+#[derive(Clone, Debug, Default)]
+pub struct Root {
+    nodes: BTreeMap<PathBuf, Node>,
+}
+
+impl Root {
+    /// Adds a host program, named as in a shell, with its interpreter and shared libraries.
+    pub fn add_program(&mut self, program: &Path) -> Result<()> {
+        let path = host::find(program).ok_or_else(|| {
+            Error::Invalid(format!(
+                "there is no program {program:?} on the host: install it, or give its path"
+            ))
+        })?;
+        let path = Path::new("/").join(relative(&path));
+        let name = Path::new(PROGRAMS).join(path.file_name().unwrap_or_default());
+        self.insert(&name, Node::Link(path.clone()));
+        self.add_executable(&path, &path)
+    }
+
+    /// Adds the host's executable `from` as `to`, with all that it needs to start.
+    pub(crate) fn add_executable(&mut self, from: &Path, to: &Path) -> Result<()> {
+        self.add_path(from, to)?;
+        let mut head = Vec::new();
+        File::open(from)
+            .and_then(|file| file.take(256).read_to_end(&mut head))
+            .doing("read", from)?;
+        let Some(line) = head.strip_prefix(b"#!") else {
+            return libraries(from)?.iter().try_for_each(|library| self.add_path(library, library));
+        };
+        let line = String::from_utf8_lossy(line);
+        match line.lines().next().unwrap_or("").split_whitespace().collect::<Vec<_>>()[..] {
+            // BusyBox is the guest's `sh` and `env`.
+            [] | ["/bin/sh", ..] | ["/usr/bin/env", "sh"] => Ok(()),
+            ["/usr/bin/env", interpreter, ..] | [interpreter, ..] => {
+                let known = self.nodes.contains_key(&relative(interpreter.as_ref()));
+                if known { Ok(()) } else { self.add_program(interpreter.as_ref()) }
+            }
+        }
+    }
+
+    /// Adds the host's file or folder `from` as `to`. Links inside a folder stay links.
+    pub fn add_path(&mut self, from: &Path, to: &Path) -> Result<()> {
+        let meta = from.metadata().doing("read", from)?;
+        if meta.is_file() {
+            let mode = meta.permissions().mode() & 0o777;
+            self.insert(to, Node::Copy { from: from.into(), mode, bytes: meta.len() });
+            return Ok(());
+        }
+        if !meta.is_dir() {
+            return Err(Error::Invalid(format!(
+                "{from:?} is neither a file nor a folder, so it cannot go into the guest: leave it out"
+            )));
+        }
+        self.add_dir(to);
+        for entry in fs::read_dir(from).doing("list", from)? {
+            let entry = entry.doing("list", from)?;
+            let to = to.join(entry.file_name());
+            match fs::read_link(entry.path()) {
+                Ok(target) => self.insert(&to, Node::Link(target)),
+                Err(_) => self.add_path(&entry.path(), &to)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds an executable file that holds `bytes`.
+    pub(crate) fn add_bytes(&mut self, to: impl AsRef<Path>, bytes: impl Into<Vec<u8>>) {
+        self.insert(to.as_ref(), Node::Bytes(bytes.into()));
+    }
+
+    pub(crate) fn add_dir(&mut self, to: &Path) {
+        self.insert(to, Node::Dir);
+    }
+
+    fn insert(&mut self, to: &Path, node: Node) {
+        let to = relative(to);
+        for parent in to.ancestors().skip(1) {
+            self.nodes.entry(parent.into()).or_insert(Node::Dir);
+        }
+        self.nodes.insert(to, node);
+        self.nodes.remove(Path::new(""));
+    }
+
+    /// The size of all the files together.
+    pub(crate) fn bytes(&self) -> u64 {
+        let size = |node: &Node| match node {
+            Node::Copy { bytes, .. } => *bytes,
+            Node::Bytes(bytes) => bytes.len() as u64,
+            Node::Dir | Node::Link(_) => 0,
+        };
+        self.nodes.values().map(size).sum()
+    }
+
+    /// Writes the tree under `dir`, keeping any file that is already there.
+    pub fn write_into(&self, dir: &Path) -> Result<()> {
+        fs::create_dir_all(dir).doing("make", dir)?;
+        for (path, node) in &self.nodes {
+            let to = dir.join(path);
+            match node {
+                _ if to.symlink_metadata().is_ok() => Ok(()),
+                Node::Dir => fs::create_dir(&to),
+                Node::Link(target) => symlink(target, &to),
+                Node::Copy { from, .. } => fs::copy(from, &to).map(drop),
+                Node::Bytes(bytes) => fs::write(&to, bytes)
+                    .and_then(|()| fs::set_permissions(&to, PermissionsExt::from_mode(0o755))),
+            }
+            .doing("make", &to)?;
+        }
+        Ok(())
+    }
+
+    /// Writes the "newc" archive of the kernel's `driver-api/early-userspace/buffer-format.rst`.
+    pub(super) fn write_initramfs(&self, path: &Path) -> Result<()> {
+        let mut out = BufWriter::new(File::create(path).doing("make", path)?);
+        for (name, node) in &self.nodes {
+            let mut add = |mode, data: &[u8]| member(&mut out, name, mode, data);
+            match node {
+                Node::Dir => add(0o040_755, &[]),
+                Node::Link(target) => add(0o120_777, target.as_os_str().as_bytes()),
+                Node::Bytes(bytes) => add(0o100_755, bytes),
+                Node::Copy { from, mode, .. } => {
+                    add(0o100_000 | mode, &fs::read(from).doing("read", from)?)
+                }
+            }
+            .doing("write", path)?;
+        }
+        member(&mut out, "TRAILER!!!".as_ref(), 0, &[])
+            .and_then(|()| out.flush())
+            .doing("write", path)
+    }
+}
+
+fn member(out: &mut impl Write, name: &Path, mode: u32, data: &[u8]) -> io::Result<()> {
+    let name = name.as_os_str().as_bytes();
+    let size = u32::try_from(data.len()).map_err(|_| io::ErrorKind::FileTooLarge)?;
+    // inode, mode, user, group, links, time, size, four device numbers, name size, checksum
+    let fields = [0, mode, 0, 0, 1, 0, size, 0, 0, 0, 0, name.len() as u32 + 1, 0];
+    let mut header = b"070701".to_vec();
+    fields.iter().try_for_each(|field| write!(header, "{field:08x}"))?;
+    header.extend(name);
+    header.resize((header.len() + 1).next_multiple_of(4), 0);
+    out.write_all(&header)?;
+    out.write_all(data)?;
+    out.write_all(&[0; 3][..data.len().next_multiple_of(4) - data.len()])
+}
+
+/// `path` from the guest's root, with no `..` that could lead out of it.
+fn relative(path: &Path) -> PathBuf {
+    let mut inside = PathBuf::new();
+    for component in path.components() {
+        match component {
+            Component::Normal(name) => inside.push(name),
+            Component::ParentDir => drop(inside.pop()),
+            _ => {}
+        }
+    }
+    inside
+}
+
+fn libraries(program: &Path) -> Result<Vec<PathBuf>> {
+    let mut ldd = host::tool("ldd", "libc-bin")?;
+    // It fails for a static program, which needs nothing.
+    let listing = ldd.env_remove("LD_PRELOAD").arg(program).output().doing("run", "ldd")?.stdout;
+    let mut found = Vec::new();
+    for line in String::from_utf8_lossy(&listing).lines().map(str::trim) {
+        let (name, place) = line.split_once(" => ").unwrap_or((line, line));
+        if place == "not found" {
+            return Err(Error::Invalid(format!(
+                "{program:?} needs the library {name}, which the host lacks: install it"
+            )));
+        }
+        let path = place.rsplit_once(" (").map_or(place, |(path, _address)| path);
+        found.extend(path.starts_with('/').then(|| PathBuf::from(path)));
+    }
+    // The loader finds libraries outside its built-in folders through this index.
+    let index = PathBuf::from("/etc/ld.so.cache");
+    found.extend((!found.is_empty() && index.exists()).then_some(index));
+    Ok(found)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_script_brings_its_interpreter_and_that_its_libraries() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut script = Root::default();
+        script.add_bytes("tool", "#!/bin/bash\n");
+        script.write_into(dir.path()).unwrap();
+        let mut root = Root::default();
+        root.add_program(&dir.path().join("tool")).unwrap();
+        for name in ["usr/local/bin/tool", "bin/bash", "libc.so.6"] {
+            assert!(root.nodes.keys().any(|path| path.ends_with(name)), "{name}");
+        }
+    }
+
+    #[test]
+    fn no_path_leads_out_of_the_root() {
+        assert_eq!(relative("/a/../../../etc/./x".as_ref()), Path::new("etc/x"));
+    }
+}

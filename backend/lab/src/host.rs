@@ -1,0 +1,68 @@
+//! Finds and runs the host's programs.
+
+use std::env;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use crate::error::{Doing, tail};
+use crate::{Error, Result};
+
+/// A program by path, or by name on `PATH` and in the `sbin` folders, which users' paths lack.
+pub(crate) fn find(program: &Path) -> Option<PathBuf> {
+    let runs = |path: &PathBuf| {
+        path.metadata().is_ok_and(|meta| meta.is_file() && meta.permissions().mode() & 0o111 != 0)
+    };
+    let found = if program.components().count() > 1 {
+        Some(program.to_owned()).filter(runs)
+    } else {
+        env::split_paths(&env::var_os("PATH").unwrap_or_default())
+            .chain(["/usr/sbin", "/sbin"].map(PathBuf::from))
+            .map(|dir| dir.join(program))
+            .find(runs)
+    };
+    std::path::absolute(found?).ok()
+}
+
+/// A command for `program`, or the advice to install `package`.
+pub(crate) fn tool(program: &str, package: &str) -> Result<Command> {
+    let missing = || Error::NotInstalled { what: program.into(), packages: package.into() };
+    let mut command = Command::new(find(program.as_ref()).ok_or_else(missing)?);
+    command.env("LC_ALL", "C").stdin(Stdio::null());
+    Ok(command)
+}
+
+/// Runs a short command to its end and returns what it printed.
+pub(crate) fn output(command: &mut Command) -> Result<Vec<u8>> {
+    let output = command.output().doing("run", command.get_program())?;
+    if output.status.success() {
+        return Ok(output.stdout);
+    }
+    let said = tail("It said", &String::from_utf8_lossy(&output.stderr));
+    Err(Error::Command {
+        command: command.get_program().to_string_lossy().into(),
+        detail: format!("{}{said}", output.status),
+    })
+}
+
+pub(crate) fn output_text(command: &mut Command) -> Result<String> {
+    Ok(String::from_utf8_lossy(&output(command)?).into())
+}
+
+/// `text` as one word of a shell command.
+#[cfg(test)]
+pub(crate) fn quote(text: &str) -> String {
+    format!("'{}'", text.replace('\'', r"'\''"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_quoted_word_reaches_the_shell_unchanged() {
+        let word = "it's $(x) `y` \"z\"\n\\";
+        let script = format!("printf %s {}", quote(word));
+        assert_eq!(output_text(Command::new("sh").args(["-c", &script])).unwrap(), word);
+    }
+}
