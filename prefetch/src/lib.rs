@@ -2,6 +2,7 @@
 //!
 //! Nothing here does I/O, reads a clock or holds guest data.
 
+pub mod burst;
 mod extent;
 mod hint;
 pub mod hoard;

@@ -64,6 +64,8 @@ pub(crate) struct Bus {
     /// back before it finishes an operation, so that the lateness is reported.
     pub due: Nanos,
     pub posture: Posture,
+    /// When the drive last finished serving; the present, if it is needed now.
+    pub idle_since: Nanos,
     /// Whether the caller moves real bytes.
     data: bool,
     pub messages: VecDeque<Message>,
@@ -79,6 +81,7 @@ impl Bus {
             now: Nanos::ZERO,
             due: Nanos::ZERO,
             posture: Posture::Ready,
+            idle_since: Nanos::ZERO,
             data,
             messages: VecDeque::new(),
             actions: VecDeque::new(),

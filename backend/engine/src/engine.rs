@@ -12,7 +12,7 @@ use crate::disk::Disk;
 use crate::flash::{FlashContents, FlashTier};
 use crate::front::Front;
 use crate::order::Order;
-use crate::ram::RamTier;
+use crate::ram::{RamTier, UNKNOWN_DISK_BYTES};
 use crate::{
     Action, Config, ConfigError, Event, HintCounts, Op, Request, RequestCounts, Status, Timing,
     Totals,
@@ -138,8 +138,8 @@ impl Engine {
             Err(_) => &mut self.hints.malformed,
         };
         *counter += 1;
-        // A drive that is ready anyway can act on it at once.
-        self.disk.worked |= self.bus.posture == Posture::Ready;
+        // A drive that is ready anyway can fill the hoard at once.
+        self.disk.worked |= matches!(hint, Hint::Hoard(_)) && self.bus.posture == Posture::Ready;
         self.settle();
     }
 
@@ -259,6 +259,7 @@ impl Engine {
         if !self.is_cached() {
             return;
         }
+        self.bus.idle_since = self.disk.idle_since(self.bus.now);
         let posture = self.disk.posture(self.bus.now);
         if std::mem::replace(&mut self.bus.posture, posture) != posture
             && let Some(flash) = &mut self.flash
@@ -276,7 +277,7 @@ impl Engine {
             Hint::Hoard(hint) => {
                 return self.flash.as_mut().map_or(Ok(()), |flash| flash.hint(&mut self.bus, hint));
             }
-            Hint::File(file) => file.check(self.config.disk_bytes.unwrap_or(u64::MAX >> 1))?,
+            Hint::File(file) => file.check(self.config.disk_bytes.unwrap_or(UNKNOWN_DISK_BYTES))?,
             _ => {}
         }
         self.ram.as_mut().map_or(Ok(()), |ram| ram.hint(&mut self.bus, hint))
@@ -398,8 +399,8 @@ impl Engine {
                 bus.emit(Event::ActivePhaseEnded { at: bus.now });
             }
         }
-        if let Some(ram) = &mut self.ram {
-            self.disk.forecast(bus.now, ram.next_need(bus.now));
+        if let Some(ram) = &self.ram {
+            self.disk.forecast(bus.now, ram.next_need());
         }
     }
 

@@ -1,6 +1,6 @@
 //! The top of the stack: turns a guest's request into operations, one after another, and completes it.
 
-use drowse_prefetch::{Extent, SECTOR_BYTES};
+use drowse_prefetch::{Extent, PAGE_BYTES, SECTOR_BYTES};
 use slab::Slab;
 
 use crate::bus::{BlockIo, Bus, MAX_PIECE_BYTES, Message, Tag};
@@ -68,7 +68,7 @@ impl Front {
         };
         if status == Status::Ok && open.rest.len > 0 {
             if self.order.is_some() && matches!(request.kind, Kind::Read | Kind::Write) {
-                io.extent.len = io.extent.len.min(MAX_PIECE_BYTES);
+                io.extent.len = io.extent.len.min(MAX_PIECE_BYTES - io.extent.offset % PAGE_BYTES);
             }
             open.rest = Extent::new(io.extent.end(), open.rest.len - io.extent.len);
             bus.send(Message::BelowFront(io));

@@ -85,6 +85,10 @@ impl Disk {
         self.sleep.posture(now)
     }
 
+    pub fn idle_since(&self, now: Nanos) -> Nanos {
+        if self.is_free() { self.sleep.idle_since() } else { now }
+    }
+
     /// Whether it has no operation queued or unfinished.
     #[inline]
     pub fn is_free(&self) -> bool {

@@ -1,54 +1,168 @@
-//! The RAM tier.
+//! The RAM tier: a page cache that prefetches in bursts and holds writes back.
+//!
+//! Lower tiers never see the cache's slots. Data passes through scratch buffers, so a slot can change
+//! or be evicted at any time, and the cache is never filled from memory that a guest can alter.
+
+mod ahead;
+mod lists;
+mod pages;
+mod read;
+mod sectors;
+mod totals;
+mod write;
+mod write_back;
+
+use std::collections::VecDeque;
 
 use drowse_powermodel::{Joules, Nanos};
-use drowse_prefetch::{Hint, HintError};
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use drowse_prefetch::{Extent, PAGE_BYTES};
+use slab::Slab;
 
-use crate::bus::{BlockIo, Bus, Message};
-use crate::{Config, Status};
+use self::ahead::Ahead;
+use self::pages::Pages;
+use self::read::{Fill, Read};
+pub use self::totals::RamTotals;
+use self::write::WriteRate;
+use self::write_back::WriteBack;
+use crate::bus::{BlockIo, Bus, Message, Tag};
+use crate::{Cause, Config, Kind, Mem, Reason, Status};
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct RamTotals {
-    /// Guest reads answered from RAM alone.
-    pub hits: u64,
-    /// Guest reads that needed a lower tier.
-    pub misses: u64,
+/// The size taken for a disk whose size is unknown: beyond any trace, and safe to add to.
+pub(crate) const UNKNOWN_DISK_BYTES: u64 = 1 << 62;
+
+/// An operation of this tier's own that is out below.
+enum Job {
+    Fill(Fill),
+    WriteBack {
+        extent: Extent,
+        scratch: Mem,
+    },
+    /// The flush that ends a round of write-back, and those that wait for it.
+    Flush(Vec<Tag>),
 }
 
-pub(crate) struct RamTier {}
+pub(crate) struct RamTier {
+    pages: Pages,
+    jobs: Slab<Job>,
+    /// Scratch memory held by fills.
+    fill_bytes: u64,
+    /// Reads waiting for a prefetch of their pages, or for scratch memory.
+    waiting: VecDeque<Read>,
+    ahead: Ahead,
+    write_behind: Nanos,
+    write_rate: WriteRate,
+    write_back: WriteBack,
+    /// With flash below, writing back does not need the drive.
+    writes_need_drive: bool,
+    page_energy: Joules,
+    totals: RamTotals,
+}
 
 impl RamTier {
-    pub fn new(_config: &Config) -> Self {
-        Self {}
+    pub fn new(config: &Config) -> Self {
+        let disk = Extent::new(0, config.disk_bytes.unwrap_or(UNKNOWN_DISK_BYTES));
+        let pages = Pages::new(config.policy.cache.0 / PAGE_BYTES, disk);
+        let page_energy = Joules(config.profile.page_microjoules.value() / 1e6);
+        Self {
+            ahead: Ahead::new(config, &pages, page_energy),
+            pages,
+            jobs: Slab::new(),
+            fill_bytes: 0,
+            waiting: VecDeque::new(),
+            write_behind: config.policy.write_behind,
+            write_rate: WriteRate::default(),
+            write_back: WriteBack::default(),
+            writes_need_drive: config.policy.nvcache.size.0 == 0,
+            page_energy,
+            totals: RamTotals::default(),
+        }
     }
+
     pub fn submit(&mut self, bus: &mut Bus, io: BlockIo) {
-        bus.send(Message::BelowRam(io));
+        match io.kind {
+            Kind::Read => self.read(bus, io),
+            Kind::Write => self.write(bus, io),
+            Kind::Discard | Kind::WriteZeroes => self.pass_change_down(bus, io),
+            Kind::Flush => self.flush(bus, io),
+        }
     }
-    pub fn finished(&mut self, _bus: &mut Bus, _key: usize, _status: Status) {}
-    pub fn background(&mut self, _bus: &mut Bus) -> bool {
-        false
+
+    /// The job with this key has ended below.
+    pub fn finished(&mut self, bus: &mut Bus, key: usize, status: Status) {
+        match self.jobs.remove(key) {
+            Job::Fill(fill) => self.filled(bus, fill, status),
+            Job::WriteBack { extent, scratch } => {
+                bus.free(scratch);
+                self.written_back(bus, extent, status);
+            }
+            Job::Flush(waiters) => waiters.into_iter().for_each(|tag| bus.finish(tag, status)),
+        }
     }
-    pub fn hint(&mut self, _bus: &mut Bus, _hint: &Hint) -> Result<(), HintError> {
-        Ok(())
+
+    /// The drive has just worked and is free. Says whether this tier has more for it.
+    pub fn background(&mut self, bus: &mut Bus) -> bool {
+        // Written pages make room for the burst, and what is written during it goes out after it.
+        if !self.ahead.is_fetching() {
+            self.write_back_at_leisure(bus);
+        }
+        self.write_back.is_running() || self.use_drive(bus)
     }
-    pub fn next_need(&mut self, _now: Nanos) -> Option<Nanos> {
-        None
+
+    /// When the drive will next be needed, if the planner is confident of it.
+    pub fn next_need(&self) -> Option<Nanos> {
+        let writes = self.write_back.deadline().filter(|_| self.writes_need_drive);
+        Some(self.ahead.next_need()?.min(writes.unwrap_or(Nanos::MAX)))
     }
+
     pub fn deadline(&self) -> Option<Nanos> {
-        None
+        self.write_back.deadline().into_iter().chain(self.ahead.deadline()).min()
     }
-    pub fn expire(&mut self, _bus: &mut Bus) {}
-    pub fn drain(&mut self, _bus: &mut Bus) -> Option<Status> {
-        Some(Status::Ok)
+
+    pub fn expire(&mut self, bus: &mut Bus) {
+        if self.write_back.deadline().is_some_and(|deadline| deadline <= bus.now) {
+            self.start_round(bus, Cause::own(Reason::WriteBehindExpired), Vec::new());
+        } else {
+            self.look_ahead(bus);
+        }
     }
+
+    /// The run is ending. Gives a status once everything has gone below, or cannot.
+    pub fn drain(&mut self, bus: &mut Bus) -> Option<Status> {
+        self.ahead.stop();
+        self.write_back_last_time(bus);
+        self.jobs.is_empty().then_some(if self.holds_writes() {
+            Status::Failed
+        } else {
+            Status::Ok
+        })
+    }
+
     pub fn holds_writes(&self) -> bool {
-        false
+        !self.pages.held().is_empty()
     }
+
     pub fn totals(&self) -> (Joules, RamTotals) {
-        (Joules(0.0), RamTotals::default())
+        let prefetch_depth_bytes = self.ahead.depth.pages() * PAGE_BYTES;
+        (
+            self.page_energy * self.totals.pages_stored as f64,
+            RamTotals { prefetch_depth_bytes, ..self.totals },
+        )
     }
-    pub fn restart_totals(&mut self) {}
+
+    pub fn restart_totals(&mut self) {
+        self.totals = RamTotals::default();
+    }
+
+    fn start_job(
+        &mut self,
+        bus: &mut Bus,
+        job: Job,
+        kind: Kind,
+        extent: Extent,
+        mem: Mem,
+        cause: Cause,
+    ) {
+        let tag = Tag::Ram(self.jobs.insert(job));
+        bus.send(Message::BelowRam(BlockIo { tag, kind, extent, mem, cause }));
+    }
 }

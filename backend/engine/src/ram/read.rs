@@ -1,0 +1,197 @@
+//! Reads: hits, misses, and filling the cache from below.
+
+use std::ops::Range;
+
+use drowse_powermodel::Nanos;
+use drowse_prefetch::Extent;
+use drowse_prefetch::burst::{Cache, Miss, Sighting};
+
+use super::{Job, RamTier, sectors};
+use crate::bus::{BlockIo, Bus};
+use crate::{Cause, Kind, Mem, Reason, Status};
+
+/// Misses wait while fills hold this much scratch memory.
+const MAX_FILL_BYTES: u64 = 4 << 20;
+
+/// A guest's read.
+#[derive(Clone, Copy)]
+pub(super) struct Read {
+    io: BlockIo,
+    sighting: Sighting,
+}
+
+pub(super) enum Purpose {
+    Miss(Read),
+    /// Part of a planned burst: its pages are protected until then.
+    Burst(Nanos),
+    /// A guess that no plan vouches for.
+    Guess,
+}
+
+/// A read from below into scratch memory.
+pub(super) struct Fill {
+    span: Extent,
+    scratch: Mem,
+    /// For each page of the span, the sectors to take from it: those missing when it was asked for,
+    /// less any written since. The rest may be stale.
+    wanted: Vec<u8>,
+    purpose: Purpose,
+}
+
+impl Fill {
+    /// Forgets the sectors that a change is about to overwrite.
+    pub fn outdate(&mut self, change: Extent) {
+        let first = self.span.pages().start;
+        for page in self.span.overlap(change).unwrap_or_default().pages() {
+            self.wanted[(page - first) as usize] &= !sectors::covered(page, change);
+        }
+    }
+}
+
+impl RamTier {
+    pub(super) fn read(&mut self, bus: &mut Bus, io: BlockIo) {
+        let read = Read { io, sighting: self.ahead.see_read(bus.now, io.extent) };
+        let hit = self.try_read(bus, read);
+        self.totals.hits += u64::from(hit);
+        self.after_read(bus, io.extent, hit);
+    }
+
+    /// Answers a read, sends it below or queues it. Says whether it was answered.
+    fn try_read(&mut self, bus: &mut Bus, read: Read) -> bool {
+        let BlockIo { extent, tag, cause, .. } = read.io;
+        let mut missing = extent
+            .pages()
+            .filter(|&page| self.pages.missing(page) & sectors::covered(page, extent) != 0);
+        let Some(first) = missing.next() else {
+            self.copy_cached(bus, read);
+            bus.finish(tag, Status::Ok);
+            return true;
+        };
+        let pages = first..missing.next_back().unwrap_or(first) + 1;
+        if self.fill_bytes >= MAX_FILL_BYTES || self.ahead.is_fetching_any(&pages) {
+            self.waiting.push_back(read);
+            return false;
+        }
+        // What is cached now may be written back and evicted before the fill returns.
+        self.copy_cached(bus, read);
+        self.totals.misses += 1;
+        let (counter, reason) = match self.ahead.depth.miss(first, read.sighting.predicted) {
+            Miss::Compulsory => (&mut self.totals.compulsory_misses, Reason::CompulsoryMiss),
+            Miss::Prefetch => (&mut self.totals.prefetch_misses, Reason::PrefetchMiss),
+            Miss::Eviction => (&mut self.totals.eviction_misses, Reason::EvictionMiss),
+        };
+        *counter += 1;
+        self.start_fill(bus, pages, |_| true, Purpose::Miss(read), cause.because(reason));
+        false
+    }
+
+    /// Reads `pages` from below, to cache those for which `keep` holds.
+    pub(super) fn start_fill(
+        &mut self,
+        bus: &mut Bus,
+        pages: Range<u64>,
+        keep: impl Fn(u64) -> bool,
+        purpose: Purpose,
+        cause: Cause,
+    ) {
+        let span = Extent::of_pages(pages.clone())
+            .overlap(self.pages.disk())
+            .expect("missing pages are on the disk");
+        let wanted =
+            pages.map(|page| if keep(page) { self.pages.missing(page) } else { 0 }).collect();
+        let scratch = bus.alloc(span.len);
+        self.fill_bytes += span.len;
+        self.totals.reads_below += 1;
+        self.totals.read_bytes_below += span.len;
+        self.start_job(
+            bus,
+            Job::Fill(Fill { span, scratch, wanted, purpose }),
+            Kind::Read,
+            span,
+            scratch,
+            cause,
+        );
+    }
+
+    pub(super) fn filled(&mut self, bus: &mut Bus, fill: Fill, status: Status) {
+        if status == Status::Ok {
+            self.pages.room(bus.now);
+            for (page, &wanted) in
+                fill.span.pages().zip(&fill.wanted).filter(|(_, wanted)| **wanted != 0)
+            {
+                if let Purpose::Miss(Read { io, .. }) = fill.purpose {
+                    for run in sectors::runs(page, wanted & sectors::covered(page, io.extent)) {
+                        let to = io.mem.at(run.offset - io.extent.offset);
+                        bus.copy(fill.scratch.at(run.offset - fill.span.offset), to, run.len);
+                    }
+                }
+                self.store(bus, &fill, page, wanted);
+            }
+        }
+        bus.free(fill.scratch);
+        self.fill_bytes -= fill.span.len;
+        match fill.purpose {
+            Purpose::Miss(read) => bus.finish(read.io.tag, status),
+            Purpose::Burst(_) | Purpose::Guess => self.ahead.fetch_ended(bus.now, status),
+        }
+        for read in std::mem::take(&mut self.waiting) {
+            let hit = self.try_read(bus, read);
+            self.totals.late_hits += u64::from(hit);
+        }
+        if !matches!(fill.purpose, Purpose::Miss(_)) {
+            self.fetch_next(bus);
+        }
+    }
+
+    fn copy_cached(&mut self, bus: &mut Bus, Read { io, sighting }: Read) {
+        for page in io.extent.pages() {
+            let Some(slot) = self.pages.find(page) else { continue };
+            for run in
+                sectors::runs(page, self.pages[slot].valid & sectors::covered(page, io.extent))
+            {
+                bus.copy(
+                    self.pages.mem(slot, run.offset),
+                    io.mem.at(run.offset - io.extent.offset),
+                    run.len,
+                );
+            }
+            self.totals.prefetched_pages_used +=
+                u64::from(std::mem::take(&mut self.pages[slot].unread));
+            self.pages.touch(slot, sighting.spent);
+        }
+    }
+
+    /// Caches one page of a fill, if there is room.
+    fn store(&mut self, bus: &mut Bus, fill: &Fill, page: u64, wanted: u8) {
+        let Some((slot, evicted)) =
+            self.pages.find(page).map(|slot| (slot, None)).or_else(|| self.pages.add(page))
+        else {
+            return;
+        };
+        let fresh = wanted & !self.pages[slot].valid;
+        if fresh == 0 {
+            return;
+        }
+        for run in sectors::runs(page, fresh) {
+            bus.copy(
+                fill.scratch.at(run.offset - fill.span.offset),
+                self.pages.mem(slot, run.offset),
+                run.len,
+            );
+        }
+        self.pages[slot].valid |= fresh;
+        self.totals.pages_stored += 1;
+        if matches!(fill.purpose, Purpose::Miss(_)) {
+            return;
+        }
+        self.pages[slot].unread = true;
+        self.totals.prefetched_pages += 1;
+        if let Some(evicted) = evicted {
+            self.totals.evicted_for_prefetch += 1;
+            self.ahead.depth.evicted(evicted, self.pages.protected_count());
+        }
+        if let Purpose::Burst(until) = fill.purpose {
+            self.pages.protect(page, until);
+        }
+    }
+}

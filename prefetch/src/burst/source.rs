@@ -1,0 +1,309 @@
+//! One hinted file: what is known of it, and when each part of it should be needed.
+
+use std::ops::Range;
+
+use drowse_powermodel::Nanos;
+
+use super::layout::Layout;
+use super::plan::Want;
+use super::progress::Progress;
+use super::{Cache, Outlook};
+use crate::{FileHint, PAGE_BYTES, Pattern};
+
+/// Seconds a page when nothing better is known: about a megabyte a second.
+pub(super) const UNKNOWN_PACE: f64 = 0.004;
+/// A measured pace replaces a hinted one after this long.
+const MEASURE_FOR: Nanos = Nanos::from_secs(5);
+/// A hint outlives its last access, expected or real, by this much.
+pub(super) const GRACE: Nanos = Nanos::from_secs(60);
+/// The time over which a random file's clusters are ranked, if its hint gives none.
+const RANDOM_SPAN: Nanos = Nanos::from_secs(600);
+/// A cluster is expected within this time of one that it follows.
+const FOLLOW_WITHIN: Nanos = Nanos::from_secs(60);
+/// A cluster at least this likely is expected to be read, and so is worth a wake-up.
+const LIKELY: f64 = 0.5;
+/// A first access this overdue is no longer worth a wake-up.
+const OVERDUE: Nanos = Nanos::from_secs(5);
+
+struct Cluster {
+    places: Range<u64>,
+    probability: f64,
+    followers: Vec<u32>,
+    /// Until when it is expected because one that it follows was read.
+    called_until: Nanos,
+}
+
+/// When a file's next page is needed and how fast it is read, given the files before it.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Schedule {
+    pub start: Nanos,
+    pub pace: f64,
+    pub end: Nanos,
+    /// The guest has been seen to do what this hint, or one before it, says.
+    pub trusted: bool,
+    pub stopped: bool,
+}
+
+pub(super) struct Source {
+    pub id: u64,
+    pub after: Option<u64>,
+    pub layout: Layout,
+    pattern: Pattern,
+    hinted_at: Nanos,
+    first_access: Option<Nanos>,
+    last_access: Option<Nanos>,
+    hinted_pace: Option<f64>,
+    /// In file order as hinted.
+    clusters: Vec<Cluster>,
+    last_read: Option<Nanos>,
+    progress: Option<Progress>,
+    /// In order: the first place from the cursor on that is not cached. At random: the first likely
+    /// one. `None` if there is no such place.
+    uncached: Option<u64>,
+}
+
+impl Source {
+    pub fn new(now: Nanos, hint: &FileHint) -> Self {
+        let layout = Layout::new(&hint.extents);
+        let at = |seconds: f64| now + Nanos::from_secs_f64(seconds);
+        let span_s = hint.last_access_s.map(|last| last - hint.first_access_s.unwrap_or(0.0));
+        let from_span = span_s
+            .filter(|_| hint.pattern == Pattern::Sequential)
+            .map(|span| span / layout.len() as f64);
+        let from_rate =
+            hint.bytes_per_s.filter(|&rate| rate >= 1.0).map(|rate| PAGE_BYTES as f64 / rate);
+        let clusters =
+            hint.clusters.iter().filter(|_| hint.pattern == Pattern::Random).map(|cluster| {
+                Cluster {
+                    places: layout.places_of(cluster.offset, cluster.len),
+                    probability: cluster.probability,
+                    followers: cluster.followers.clone(),
+                    called_until: Nanos::ZERO,
+                }
+            });
+        Self {
+            id: hint.id,
+            after: hint.after,
+            pattern: hint.pattern,
+            hinted_at: now,
+            first_access: hint.first_access_s.map(at),
+            last_access: hint.last_access_s.map(at),
+            hinted_pace: from_rate.or(from_span),
+            clusters: clusters.collect(),
+            layout,
+            last_read: None,
+            progress: None,
+            uncached: Some(0),
+        }
+    }
+
+    /// What it counts for against the limit on extents and clusters.
+    pub fn weight(&self) -> usize {
+        self.layout.runs().len() + self.clusters.len()
+    }
+
+    /// Keeps what was learnt under the hint that this one replaces.
+    pub fn carry_over(&mut self, old: Self) {
+        let first_page = |source: &Self| source.layout.runs()[0].page;
+        if self.pattern == old.pattern && first_page(self) == first_page(&old) {
+            self.last_read = old.last_read;
+            self.progress = old.progress.filter(|progress| progress.cursor <= self.layout.len());
+            self.uncached = Some(self.cursor());
+        }
+    }
+
+    pub fn was_read(&self) -> bool {
+        self.last_read.is_some()
+    }
+
+    pub fn is_read_once(&self) -> bool {
+        self.pattern == Pattern::Sequential
+    }
+
+    /// Takes a read. Says whether it changes what should be fetched.
+    pub fn read(&mut self, now: Nanos, places: Range<u64>) -> bool {
+        let was_trusted = self.is_trusted();
+        self.last_read = Some(now);
+        if self.pattern == Pattern::Random {
+            return self.call_followers(now, places.start) || !was_trusted;
+        }
+        match &mut self.progress {
+            Some(progress) if progress.continues_at(places.start) => {
+                progress.advance(now, places.end);
+                !was_trusted && self.is_trusted()
+            }
+            _ => {
+                let seek = self.progress.is_some() || places.start > 0;
+                if seek {
+                    self.uncached = Some(places.end);
+                }
+                self.progress = Some(Progress::new(now, places));
+                seek || self.is_trusted()
+            }
+        }
+    }
+
+    pub fn has_expired(&self, now: Nanos) -> bool {
+        if self.last_read.is_some_and(|read| now <= read + GRACE) {
+            return false;
+        }
+        // Times learnt in another run drift, and more so the further off they were.
+        let past = |last: Nanos| now > last + GRACE.max((last - self.hinted_at) * 0.25);
+        self.last_access.is_some_and(past)
+            || self.is_read_once() && self.cursor() >= self.layout.len()
+    }
+
+    pub fn schedule(&self, now: Nanos, before: Option<&Schedule>) -> Schedule {
+        let measured =
+            |at_least| self.progress.as_ref().and_then(|progress| progress.pace(at_least));
+        let pace = measured(MEASURE_FOR)
+            .or(self.hinted_pace)
+            .or(before.map(|before| before.pace))
+            .or_else(|| measured(Nanos::from_secs(1)))
+            .unwrap_or(UNKNOWN_PACE);
+        let (start, stopped) = match (&self.progress, before) {
+            (Some(progress), _) => (progress.next_read(pace), progress.has_stopped(now, pace)),
+            (None, _) if self.was_read() => (now, false),
+            (None, Some(before)) => (
+                self.first_access.filter(|_| !before.trusted).unwrap_or(before.end),
+                before.stopped,
+            ),
+            (None, None) => {
+                let start = self.first_access.unwrap_or(self.hinted_at);
+                (start, now > start + OVERDUE)
+            }
+        };
+        let end = match self.pattern {
+            Pattern::Sequential => {
+                start.max(now)
+                    + Nanos::from_secs_f64((self.layout.len() - self.cursor()) as f64 * pace)
+            }
+            Pattern::Loop | Pattern::Random => {
+                self.last_access.unwrap_or(start.max(now) + RANDOM_SPAN)
+            }
+        };
+        let trusted =
+            self.is_trusted() || self.is_read_once() && before.is_some_and(|before| before.trusted);
+        Schedule { start, pace, end, trusted, stopped }
+    }
+
+    /// Adds what it will need, and when.
+    pub fn wants<'a>(&'a self, now: Nanos, schedule: &Schedule, wants: &mut Vec<Want<'a>>) {
+        let (start, len) = (schedule.start.max(now), self.layout.len());
+        let mut want = |places: Range<u64>, due: Nanos, pace: f64, trusted: bool| {
+            if !places.is_empty() {
+                wants.push(Want {
+                    layout: &self.layout,
+                    places,
+                    due,
+                    pace,
+                    trusted,
+                    keep_until: schedule.end,
+                });
+            }
+        };
+        if self.pattern != Pattern::Random {
+            let (cursor, pace) = (self.cursor(), schedule.pace);
+            want(cursor..len, start, pace, schedule.trusted);
+            if self.pattern == Pattern::Loop {
+                want(
+                    0..cursor,
+                    start + Nanos::from_secs_f64((len - cursor) as f64 * pace),
+                    pace,
+                    schedule.trusted,
+                );
+            }
+            return;
+        }
+        if self.clusters.is_empty() {
+            return want(0..len, start, 0.0, false);
+        }
+        // The less likely a cluster, the later it ranks. The rest of the file ranks last.
+        let span = (schedule.end - start).max(GRACE);
+        let mut hot: Vec<_> = self.clusters.iter().map(|cluster| cluster.places.clone()).collect();
+        for cluster in &self.clusters {
+            let due = if cluster.called_until > now {
+                now
+            } else {
+                start + span * (1.0 - cluster.probability)
+            };
+            want(cluster.places.clone(), due, 0.0, false);
+        }
+        hot.sort_by_key(|places| places.start);
+        let mut from = 0;
+        for places in hot.into_iter().chain(std::iter::once(len..len)) {
+            want(from..places.start, start + span, 0.0, false);
+            from = from.max(places.end);
+        }
+    }
+
+    /// Looks up how much of it is cached.
+    pub fn survey(&mut self, cache: &impl Cache) {
+        let (cursor, len) = (self.cursor(), self.layout.len());
+        let first = |places| first_uncached(&self.layout, places, cache);
+        self.uncached = match self.pattern {
+            Pattern::Sequential => first(cursor..len),
+            Pattern::Loop => {
+                first(cursor..len).or_else(|| first(0..cursor).map(|place| place + len))
+            }
+            Pattern::Random if self.clusters.is_empty() => first(0..len),
+            Pattern::Random => {
+                let mut likely =
+                    self.clusters.iter().filter(|cluster| cluster.probability >= LIKELY);
+                likely.find_map(|cluster| first(cluster.places.clone()))
+            }
+        };
+    }
+
+    /// Its part in the outlook, or `None` if it has none. `may_guess` allows a wake-up for a hint
+    /// that nothing has confirmed.
+    pub fn outlook(&self, schedule: &Schedule, may_guess: bool) -> Option<Outlook> {
+        if schedule.stopped || self.is_read_once() && self.cursor() >= self.layout.len() {
+            return None;
+        }
+        if self.pattern == Pattern::Random && self.was_read() {
+            // Any part of it may be read at any time, so there is no moment to wake for.
+            return Some(Outlook { fetch_by: None, confident: self.uncached.is_none() });
+        }
+        let ahead = |place: u64| match self.pattern {
+            Pattern::Random => Nanos::ZERO,
+            _ => Nanos::from_secs_f64(place.saturating_sub(self.cursor()) as f64 * schedule.pace),
+        };
+        let fetch_by = self.uncached.map(|place| schedule.start + ahead(place));
+        (schedule.trusted || may_guess && fetch_by.is_some())
+            .then_some(Outlook { fetch_by, confident: true })
+    }
+
+    fn cursor(&self) -> u64 {
+        self.progress.as_ref().map_or(0, |progress| progress.cursor)
+    }
+
+    fn is_trusted(&self) -> bool {
+        match &self.progress {
+            Some(progress) => progress.reads >= 2 || progress.passed >= self.layout.len(),
+            None => self.was_read(),
+        }
+    }
+
+    fn call_followers(&mut self, now: Nanos, place: u64) -> bool {
+        let Some(read) = self.clusters.iter().position(|cluster| cluster.places.contains(&place))
+        else {
+            return false;
+        };
+        let mut news = false;
+        for follower in self.clusters[read].followers.clone() {
+            let called_until = &mut self.clusters[follower as usize].called_until;
+            news |= std::mem::replace(called_until, now + FOLLOW_WITHIN) <= now;
+        }
+        news
+    }
+}
+
+pub(super) fn first_uncached(
+    layout: &Layout,
+    places: Range<u64>,
+    cache: &impl Cache,
+) -> Option<u64> {
+    let cached = layout.pages(places.clone()).flatten().position(|page| !cache.holds(page))?;
+    Some(places.start + cached as u64)
+}
