@@ -3,6 +3,7 @@
 //! A [`Collector`] watches one engine and can give a [`Report`] at any moment. Like the engine it
 //! does no I/O and reads no clock, and its memory is bounded however long the run is.
 
+mod blame;
 mod collect;
 mod file;
 mod model;

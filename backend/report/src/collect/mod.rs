@@ -5,19 +5,22 @@ mod latency;
 mod spans;
 mod timeline;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 
-use drowse_engine::{Completion, Engine, Event, Timing, Totals, Wake};
+use drowse_engine::{Completion, Engine, Event, Timing, Totals};
 use drowse_powermodel::{Figure, Levels, Nanos, Profile};
+use drowse_protocol::Attribution;
 
 use self::idle::IdleHistogram;
 use self::latency::{Lateness, Times};
 pub use self::spans::MarkError;
 use self::spans::Spans;
 use self::timeline::Recorder;
-use crate::{Bounds, FORMAT, Report, Run, Span, StateUse, Timeline, WakeUp, Wear, ratio};
+use crate::blame::{Blame, Findings};
+use crate::{Bounds, FORMAT, Report, Run, Span, StateUse, Timeline, Wear, ratio};
 
-const MAX_WAKE_UPS: usize = 2000;
+const CULPRITS: usize = 50;
+const STATUS_CULPRITS: usize = 12;
 const STATUS_WAKE_UPS: usize = 50;
 const STATUS_CHANGES: usize = 500;
 /// Every report has these, whatever its profile calls its states.
@@ -47,8 +50,7 @@ pub struct Collector {
     timeline: Recorder,
     spans: Spans,
     wake_delay: Nanos,
-    wake_ups: VecDeque<WakeUp>,
-    wake_ups_omitted: u64,
+    blame: Blame,
 }
 
 impl Collector {
@@ -73,8 +75,7 @@ impl Collector {
             timeline: Recorder::new(engine.levels(), since),
             spans: Spans::default(),
             wake_delay: Nanos::ZERO,
-            wake_ups: VecDeque::new(),
-            wake_ups_omitted: 0,
+            blame: Blame::new(engine.levels(), since, speed),
         }
     }
 
@@ -83,6 +84,7 @@ impl Collector {
         if let Event::Served(service) = event {
             self.idle.served(service);
             self.timeline.served(service);
+            self.blame.served(service);
         } else {
             self.rare_event(engine, event);
         }
@@ -101,6 +103,11 @@ impl Collector {
         self.lateness.record(completion, at);
     }
 
+    /// The guest's agent said, at model time `now`, who is behind a request. It must be valid.
+    pub fn attribute(&mut self, now: Nanos, attribution: &Attribution) {
+        self.blame.attribute(now, attribution);
+    }
+
     /// Ends the present phase, and begins one called `name`.
     pub fn mark(&mut self, engine: &Engine, name: &str) -> Result<(), MarkError> {
         self.spans.mark(name, self.span(&engine.totals()))
@@ -109,17 +116,20 @@ impl Collector {
     /// The report up to the engine's present time.
     pub fn report(&self, engine: &Engine) -> Report {
         let timeline = self.timeline.whole(engine.levels(), engine.now());
-        self.build(engine, timeline, MAX_WAKE_UPS)
+        self.build(engine, timeline, self.blame.findings(engine.now(), CULPRITS, usize::MAX))
     }
 
     /// The same totals with only the very latest history, cheap enough to ask for every second.
     pub fn status(&self, engine: &Engine) -> Report {
         let timeline = self.timeline.latest(engine.levels(), STATUS_CHANGES);
-        self.build(engine, timeline, STATUS_WAKE_UPS)
+        self.build(
+            engine,
+            timeline,
+            self.blame.findings(engine.now(), STATUS_CULPRITS, STATUS_WAKE_UPS),
+        )
     }
 
-    fn build(&self, engine: &Engine, timeline: Timeline, wake_ups: usize) -> Report {
-        let skipped = self.wake_ups.len().saturating_sub(wake_ups);
+    fn build(&self, engine: &Engine, timeline: Timeline, findings: Findings) -> Report {
         let (totals, levels, config) = (engine.totals(), engine.levels(), engine.config());
         let whole = self.span(&totals);
         let floor_j = levels.standby().power.0 * whole.duration_s;
@@ -154,8 +164,9 @@ impl Collector {
                 ..Run::default()
             },
             idle_intervals: self.idle.intervals(totals.until),
-            wake_ups: self.wake_ups.range(skipped..).cloned().collect(),
-            wake_ups_omitted: self.wake_ups_omitted + skipped as u64,
+            culprits: findings.culprits,
+            wake_ups: findings.wake_ups,
+            wake_ups_omitted: findings.wake_ups_omitted,
             timeline,
             ram: totals.ram,
             flash: totals.flash,
@@ -174,8 +185,15 @@ impl Collector {
 
     fn rare_event(&mut self, engine: &Engine, event: &Event) {
         match *event {
-            Event::State { at, state } => self.timeline.enter(at, state),
-            Event::Woke(wake) => self.woke(&wake),
+            Event::State { at, state } => {
+                self.timeline.enter(at, state);
+                self.blame.enter(at, state);
+            }
+            Event::Woke(wake) => {
+                let delay = wake.cause.request.map_or(Nanos::ZERO, |_| wake.delay);
+                self.wake_delay += delay;
+                self.blame.woke(&wake, delay);
+            }
             Event::Battery { on_battery, .. } => {
                 self.spans.set_battery(on_battery, self.span(&engine.totals()));
             }
@@ -184,30 +202,10 @@ impl Collector {
                 let old = std::mem::replace(self, fresh);
                 self.timeline.enter(at, old.timeline.state());
                 self.spans = old.spans.restarted();
+                self.blame = old.blame.restarted(at);
             }
             _ => {}
         }
-    }
-
-    fn woke(&mut self, wake: &Wake) {
-        let delay = wake.cause.request.map_or(Nanos::ZERO, |_| wake.delay);
-        self.wake_delay += delay;
-        if !wake.spin_up {
-            return;
-        }
-        if self.wake_ups.len() == MAX_WAKE_UPS {
-            self.wake_ups.pop_front();
-            self.wake_ups_omitted += 1;
-        }
-        self.wake_ups.push_back(WakeUp {
-            at_s: (wake.at - self.since).as_secs_f64(),
-            idle_s: wake.idle.as_secs_f64(),
-            kind: wake.cause.request.map_or(wake.kind, |request| request.kind),
-            offset: wake.extent.offset,
-            len: wake.extent.len,
-            reason: wake.cause.reason,
-            delay_s: delay.as_secs_f64(),
-        });
     }
 
     fn span(&self, totals: &Totals) -> Span {

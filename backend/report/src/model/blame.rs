@@ -1,6 +1,7 @@
 //! Who woke the drive or kept it awake, and what that cost.
 
 use drowse_engine::{Kind, Reason};
+use drowse_protocol::Route;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -20,4 +21,109 @@ pub struct WakeUp {
     pub reason: Reason,
     /// How long a request waited for the spin-up. Zero if none was waiting.
     pub delay_s: f64,
+    /// The spin-up and the way back to standby, above what standby would have cost.
+    pub energy_j: f64,
+    /// Until the drive was in standby again. Absent if it was not by the end.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub awake_s: Option<f64>,
+    pub culprit: Identity,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pid: Option<u32>,
+    #[serde(flatten)]
+    pub means: Means,
+}
+
+/// What a culprit is.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Role {
+    /// A program in the guest.
+    Program,
+    /// A kernel thread in the guest, with no program known to be behind it.
+    Kernel,
+    /// The host's own fetching ahead.
+    Host,
+    /// The guest's agent did not say, or there was none.
+    Unknown,
+    /// The drive was awake when the run began, and had to go down once.
+    Start,
+    /// The smallest culprits, together.
+    Others,
+}
+
+/// Tells one culprit from another.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Identity {
+    /// A guest chooses its programs' names, so only `role` says what this is.
+    pub name: String,
+    pub role: Role,
+    /// The program that started it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub parent: Option<String>,
+}
+
+/// How a culprit reached the drive, as far as the guest's agent could tell.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Means {
+    /// `direct`, `metadata`, `sync`, `write_back`, `journal` or `kernel`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>")]
+    pub route: Option<Route>,
+    /// The kernel thread that issued the request.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kernel_thread: Option<String>,
+    /// A long path loses its start.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub file: Option<String>,
+}
+
+/// A share of the drive's use.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Cost {
+    /// The drive's energy above the floor.
+    pub energy_j: f64,
+    /// The part of it for spin-ups and the way back to standby. The rest kept the drive awake.
+    pub wake_energy_j: f64,
+    /// The time out of standby.
+    pub awake_s: f64,
+    pub spin_ups: u64,
+    pub head_loads: u64,
+    /// How long requests waited for those spin-ups and head loads.
+    pub delay_s: f64,
+    pub drive_requests: u64,
+}
+
+/// Something that woke the drive or kept it awake.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Culprit {
+    #[serde(flatten)]
+    pub identity: Identity,
+    #[serde(flatten)]
+    pub cost: Cost,
+    /// How often it comes to the drive, if it does so regularly.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub period_s: Option<f64>,
+    /// Its dearest files and routes, dearest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub activities: Vec<Activity>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Activity {
+    /// `read`, or `write` for everything else.
+    pub kind: Kind,
+    #[serde(flatten)]
+    pub means: Means,
+    #[serde(flatten)]
+    pub cost: Cost,
 }

@@ -1,0 +1,268 @@
+//! An account for each culprit, and the list of wake-ups.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use drowse_engine::{Kind, Wake};
+use drowse_powermodel::Nanos;
+use drowse_protocol::Route;
+
+use super::evidence::Origin;
+use super::period::Visits;
+use super::{Charge, Subject};
+use crate::{Activity, Cost, Culprit, Identity, Means, Role, WakeUp};
+
+const MAX_WAKE_UPS: usize = 2000;
+const MAX_ACCOUNTS: usize = 512;
+const MAX_ACTIVITIES: usize = 32;
+const ACTIVITIES_REPORTED: usize = 5;
+
+/// The accounts that need no agent. Indexing them keeps replay quick.
+const FIXED: [(&str, Role); 6] = [
+    ("unknown reads", Role::Unknown),
+    ("unknown writes", Role::Unknown),
+    ("prefetch", Role::Host),
+    ("hoard", Role::Host),
+    ("start of the run", Role::Start),
+    ("others", Role::Others),
+];
+const UNKNOWN_READS: usize = 0;
+const UNKNOWN_WRITES: usize = 1;
+const PREFETCH: usize = 2;
+const HOARD: usize = 3;
+const START: usize = 4;
+const OTHERS: usize = 5;
+
+pub(crate) struct Findings {
+    pub culprits: Vec<Culprit>,
+    pub wake_ups: Vec<WakeUp>,
+    pub wake_ups_omitted: u64,
+}
+
+#[derive(Clone)]
+enum Payer {
+    Fixed(usize),
+    Named(Arc<Origin>, Kind),
+}
+
+#[derive(Clone, Default)]
+struct Account {
+    cost: Cost,
+    visits: Visits,
+    /// One action can reach the drive by several routes at different times, as an append does by a
+    /// journal commit and by write-back. Each route alone shows the program's own rhythm.
+    routes: Vec<(Option<Route>, Visits)>,
+    activities: Vec<(Arc<Origin>, Kind, Cost)>,
+}
+
+#[derive(Clone)]
+struct Listed {
+    wake: Wake,
+    delay: Nanos,
+    slept: Option<Nanos>,
+    payer: Payer,
+    energy_j: f64,
+}
+
+#[derive(Clone)]
+pub(super) struct Books {
+    since: Nanos,
+    fixed: [Account; FIXED.len()],
+    named: BTreeMap<Identity, Account>,
+    wake_ups: VecDeque<Listed>,
+    wake_ups_omitted: u64,
+    /// How many spin-ups have been booked, and who paid for the last.
+    wake_ups_booked: u64,
+    waker: Payer,
+}
+
+impl Books {
+    pub fn new(since: Nanos) -> Self {
+        Self {
+            since,
+            fixed: Default::default(),
+            named: BTreeMap::new(),
+            wake_ups: VecDeque::new(),
+            wake_ups_omitted: 0,
+            wake_ups_booked: 0,
+            waker: Payer::Fixed(START),
+        }
+    }
+
+    /// Lists a spin-up, whose charges follow in order.
+    pub fn list(&mut self, wake: &Wake, delay: Nanos) {
+        if self.wake_ups.len() == MAX_WAKE_UPS {
+            self.wake_ups.pop_front();
+            self.wake_ups_omitted += 1;
+        }
+        let payer = Payer::Fixed(UNKNOWN_READS);
+        self.wake_ups.push_back(Listed { wake: *wake, delay, slept: None, payer, energy_j: 0.0 });
+    }
+
+    pub fn slept(&mut self, at: Nanos) {
+        if let Some(last) = self.wake_ups.back_mut() {
+            last.slept.get_or_insert(at);
+        }
+    }
+
+    #[inline]
+    pub fn book(&mut self, charge: &Charge, origin: Option<&Arc<Origin>>) {
+        let is_read = matches!(charge.subject, Subject::Sender(Kind::Read, _));
+        let payer = match (origin, charge.subject) {
+            (Some(origin), _) => {
+                Payer::Named(origin.clone(), if is_read { Kind::Read } else { Kind::Write })
+            }
+            (None, Subject::Waker) => self.waker.clone(),
+            (None, Subject::Prefetch) => Payer::Fixed(PREFETCH),
+            (None, Subject::Hoard) => Payer::Fixed(HOARD),
+            (None, _) => Payer::Fixed(if is_read { UNKNOWN_READS } else { UNKNOWN_WRITES }),
+        };
+        match &payer {
+            Payer::Fixed(index) => self.fixed[*index].book(charge),
+            Payer::Named(origin, kind) => {
+                self.account(&origin.identity).book_to(origin, *kind, charge)
+            }
+        }
+        if charge.is_for_a_spin_up() {
+            self.book_wake_up(payer, &charge.cost);
+        }
+    }
+
+    pub fn findings(self, culprits: usize, wake_ups: usize) -> Findings {
+        let skipped = self.wake_ups.len().saturating_sub(wake_ups);
+        let wake_ups =
+            self.wake_ups.range(skipped..).map(|listed| listed.wake_up(self.since)).collect();
+        let [fixed @ .., mut others] = self.fixed;
+        let fixed =
+            fixed.into_iter().enumerate().map(|(index, account)| (identity(index), account));
+        let mut ranked: Vec<_> =
+            fixed.chain(self.named).filter(|(_, account)| account.is_used()).collect();
+        ranked.sort_by(|a, b| b.1.cost.energy_j.total_cmp(&a.1.cost.energy_j));
+        for (_, account) in ranked.split_off(culprits.min(ranked.len())) {
+            others.cost.add(&account.cost);
+        }
+        ranked.extend(others.is_used().then(|| (identity(OTHERS), others)));
+        Findings {
+            culprits: ranked
+                .into_iter()
+                .map(|(identity, account)| account.culprit(identity))
+                .collect(),
+            wake_ups,
+            wake_ups_omitted: self.wake_ups_omitted + skipped as u64,
+        }
+    }
+
+    fn book_wake_up(&mut self, payer: Payer, cost: &Cost) {
+        self.wake_ups_booked += cost.spin_ups;
+        let index = self.wake_ups_booked.checked_sub(self.wake_ups_omitted + 1);
+        if let Some(listed) = index.and_then(|index| self.wake_ups.get_mut(index as usize)) {
+            listed.payer = payer.clone();
+            listed.energy_j += cost.energy_j;
+        }
+        self.waker = payer;
+    }
+
+    fn account(&mut self, identity: &Identity) -> &mut Account {
+        if !self.named.contains_key(identity) {
+            if self.named.len() == MAX_ACCOUNTS {
+                self.merge_cheaper_half();
+            }
+            self.named.insert(identity.clone(), Account::default());
+        }
+        self.named.get_mut(identity).expect("the account has just been opened")
+    }
+
+    /// Many at once, so that a newcomer has time to show what it costs.
+    fn merge_cheaper_half(&mut self) {
+        let mut accounts: Vec<_> = std::mem::take(&mut self.named).into_iter().collect();
+        accounts.sort_by(|a, b| b.1.cost.energy_j.total_cmp(&a.1.cost.energy_j));
+        for (_, account) in accounts.split_off(MAX_ACCOUNTS / 2) {
+            self.fixed[OTHERS].cost.add(&account.cost);
+        }
+        self.named = accounts.into_iter().collect();
+    }
+}
+
+fn identity(fixed: usize) -> Identity {
+    let (name, role) = FIXED[fixed];
+    Identity { name: name.into(), role, parent: None }
+}
+
+impl Account {
+    fn is_used(&self) -> bool {
+        self.cost != Cost::default()
+    }
+
+    #[inline]
+    fn book(&mut self, charge: &Charge) {
+        self.cost.add(&charge.cost);
+        self.visits.note(charge);
+    }
+
+    fn book_to(&mut self, origin: &Arc<Origin>, kind: Kind, charge: &Charge) {
+        self.book(charge);
+        let route = origin.means.route;
+        let index = self.routes.iter().position(|known| known.0 == route).unwrap_or_else(|| {
+            self.routes.push((route, Visits::default()));
+            self.routes.len() - 1
+        });
+        self.routes[index].1.note(charge);
+
+        let is_same = |known: &&mut (Arc<Origin>, Kind, Cost)| {
+            known.1 == kind && known.0.means == origin.means
+        };
+        if let Some((.., cost)) = self.activities.iter_mut().find(is_same) {
+            return cost.add(&charge.cost);
+        }
+        if self.activities.len() == MAX_ACTIVITIES {
+            self.keep_dearest_activities(MAX_ACTIVITIES / 2);
+        }
+        self.activities.push((origin.clone(), kind, charge.cost));
+    }
+
+    fn keep_dearest_activities(&mut self, count: usize) {
+        self.activities.sort_by(|a, b| b.2.energy_j.total_cmp(&a.2.energy_j));
+        self.activities.truncate(count);
+    }
+
+    fn culprit(mut self, identity: Identity) -> Culprit {
+        self.keep_dearest_activities(ACTIVITIES_REPORTED);
+        let by_route: Vec<_> = self.routes.iter().map(|route| &route.1).collect();
+        Culprit {
+            identity,
+            cost: self.cost,
+            period_s: self.visits.period_s(&by_route),
+            activities: (self.activities.iter())
+                .map(|(origin, kind, cost)| Activity {
+                    kind: *kind,
+                    means: origin.means.clone(),
+                    cost: *cost,
+                })
+                .collect(),
+        }
+    }
+}
+
+impl Listed {
+    fn wake_up(&self, since: Nanos) -> WakeUp {
+        let wake = &self.wake;
+        let (culprit, pid, means) = match &self.payer {
+            Payer::Fixed(index) => (identity(*index), None, Means::default()),
+            Payer::Named(origin, _) => (origin.identity.clone(), origin.pid, origin.means.clone()),
+        };
+        WakeUp {
+            at_s: (wake.at - since).as_secs_f64(),
+            idle_s: wake.idle.as_secs_f64(),
+            kind: wake.cause.request.map_or(wake.kind, |request| request.kind),
+            offset: wake.extent.offset,
+            len: wake.extent.len,
+            reason: wake.cause.reason,
+            delay_s: self.delay.as_secs_f64(),
+            energy_j: self.energy_j,
+            awake_s: self.slept.map(|slept| (slept - wake.at).as_secs_f64()),
+            culprit,
+            pid,
+            means,
+        }
+    }
+}
