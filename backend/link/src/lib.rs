@@ -1,1 +1,138 @@
 //! The host end of the guest agent's connection.
+//!
+//! An agent reaches it through the built-in vhost-user-vsock device, a Unix socket that another
+//! vsock device forwards to, or the host kernel's vsock. All three feed one bounded queue. The
+//! guest is untrusted: what breaks the protocol or the limits is dropped and counted.
+
+mod hub;
+mod limit;
+mod session;
+mod streams;
+mod vsock;
+
+use std::io;
+use std::os::unix::net::UnixListener;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use drowse_engine::Event;
+use drowse_powermodel::{Levels, StateId};
+use drowse_protocol::{Attribution, Hint, LinkCounters, Notice, PORT};
+
+use crate::hub::Hub;
+
+/// How many agents each transport serves at once. A further one takes the place of the oldest,
+/// which may be left over from before a reboot.
+const MAX_CONNECTIONS: usize = 4;
+
+/// Where to listen, and which disk to speak for. The caller binds and removes the socket files.
+#[derive(Debug, Default)]
+pub struct Options {
+    /// What the disk answers to `GET_ID`, without padding.
+    pub serial: String,
+    pub disk_bytes: u64,
+    /// For QEMU's `vhost-user-vsock-pci`.
+    pub device: Option<UnixListener>,
+    /// For connections that another vsock device forwards, bound at [`forwarded_path`].
+    pub forwarded: Option<UnixListener>,
+    /// Listen on the host kernel's vsock, for the guest with this context id only.
+    pub guest_cid: Option<u32>,
+    /// The port for `guest_cid`, if not the usual one. Each server on a host needs its own.
+    pub kernel_port: Option<u32>,
+}
+
+/// Where Firecracker, Cloud Hypervisor and `vhost-device-vsock` send the agent's connection when
+/// their own socket is `path`.
+pub fn forwarded_path(path: &Path) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(format!("_{PORT}"));
+    name.into()
+}
+
+/// A message that passed the link's checks. The engine checks hints further.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Incoming {
+    Hint(Hint),
+    Attribution(Attribution),
+}
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum LinkError {
+    #[error(
+        "cannot listen on vsock port {port}: load the vhost_vsock module, and give each server \
+         its own port"
+    )]
+    KernelVsock { port: u32, source: io::Error },
+    #[error("cannot start the link to the guest agent")]
+    Start(#[from] io::Error),
+}
+
+/// The running link. Dropping it closes its connections and ends its threads.
+pub struct Link {
+    hub: Arc<Hub>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Link {
+    /// Starts listening. `wake` is called, on another thread, when a message enters the empty
+    /// queue: answer it by calling [`Link::try_recv`] until that gives `None`.
+    pub fn start(
+        options: Options,
+        wake: impl Fn() + Send + Sync + 'static,
+    ) -> Result<Self, LinkError> {
+        let hub = Arc::new(Hub::new(options.serial, options.disk_bytes, Box::new(wake))?);
+        let mut link = Self { hub, threads: Vec::new() };
+        let mut listeners = Vec::from_iter(options.forwarded.map(streams::Listener::unix));
+        if let Some(cid) = options.guest_cid {
+            let port = options.kernel_port.unwrap_or(PORT);
+            let listener = streams::Listener::kernel_vsock(cid, port);
+            listeners.push(listener.map_err(|source| LinkError::KernelVsock { port, source })?);
+        }
+        if !listeners.is_empty() {
+            link.threads.push(streams::spawn(listeners, link.hub.clone())?);
+        }
+        if let Some(listener) = options.device {
+            link.threads.push(vsock::spawn(listener, link.hub.clone())?);
+        }
+        Ok(link)
+    }
+
+    /// The oldest waiting message.
+    pub fn try_recv(&self) -> Option<Incoming> {
+        self.hub.take()
+    }
+
+    /// Tells agents what they need to know of an engine's event. It never waits for them.
+    #[inline]
+    pub fn observe(&self, event: &Event, levels: &Levels) {
+        let is_descent =
+            |state: StateId| levels.all()[1..].iter().any(|level| level.enter.state == state);
+        match *event {
+            Event::Woke(_) => self.notify(Notice::Woke),
+            Event::ActivePhaseEnded { .. } => self.notify(Notice::ActivePhaseEnded),
+            Event::State { state, .. } if is_descent(state) => self.notify(Notice::Resting),
+            _ => {}
+        }
+    }
+
+    /// Sends a notice to every agent. One that does not read misses the older ones.
+    pub fn notify(&self, notice: Notice) {
+        self.hub.announce(notice);
+    }
+
+    pub fn counters(&self) -> LinkCounters {
+        self.hub.counters()
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.hub.stop();
+        for thread in self.threads.drain(..) {
+            // A thread that panicked has said so, and hints are not worth a second panic.
+            let _ = thread.join();
+        }
+    }
+}

@@ -4,9 +4,11 @@
 //! side waits for the other. `docs/hint-protocol.md` describes it for authors of other agents.
 
 mod attribution;
+mod counters;
 mod lines;
 
 pub use attribution::{Access, Attribution, Process, Route};
+pub use counters::LinkCounters;
 pub use drowse_prefetch::Hint;
 pub use lines::{Line, Lines, encode};
 use serde::{Deserialize, Serialize};
@@ -15,7 +17,7 @@ use serde::{Deserialize, Serialize};
 pub const VERSION: u32 = 1;
 /// The vsock port on which the host listens.
 pub const PORT: u32 = 6170;
-/// The longest line, without its line end. The largest hint that the host accepts fits.
+/// The longest line, without its line end.
 pub const MAX_LINE_BYTES: usize = 1 << 20;
 
 /// A message from the guest.

@@ -1,0 +1,194 @@
+//! What all connections share: the queue to the engine, the notices from it, limits and counts.
+
+use std::collections::VecDeque;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+use drowse_prefetch::Cluster;
+use drowse_protocol::{Hint, LinkCounters, Notice, VERSION, Welcome};
+use rustix::event::{EventfdFlags, eventfd};
+
+use crate::Incoming;
+use crate::limit::RateLimit;
+
+const MAX_QUEUED_BYTES: usize = 4 << 20;
+const KEPT_NOTICES: usize = 16;
+
+/// Wakes a thread that polls it.
+pub(crate) struct Bell(OwnedFd);
+
+impl Bell {
+    fn new() -> io::Result<Self> {
+        Ok(Self(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?))
+    }
+
+    pub(crate) fn ring(&self) {
+        // It fails only when the count is full, and then the bell is ringing.
+        let _ = rustix::io::write(&self.0, &1u64.to_ne_bytes());
+    }
+
+    pub(crate) fn silence(&self) {
+        // It fails only when the bell is silent.
+        let _ = rustix::io::read(&self.0, &mut [0; 8]);
+    }
+}
+
+impl AsFd for Bell {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+pub(crate) struct Hub {
+    serial: String,
+    pub(crate) disk_bytes: u64,
+    wake: Box<dyn Fn() + Send + Sync>,
+    /// Rings for good once the link is dropped.
+    pub(crate) stopping: Bell,
+    state: Mutex<State>,
+}
+
+struct State {
+    /// Each message with the memory it is charged for.
+    queue: VecDeque<(Incoming, usize)>,
+    queued_bytes: usize,
+    rate: RateLimit,
+    counters: LinkCounters,
+    /// The latest of the `announced` notices.
+    notices: VecDeque<Notice>,
+    announced: u64,
+    bells: Vec<Arc<Bell>>,
+}
+
+impl State {
+    fn is_ready(&self) -> bool {
+        self.notices.back() != Some(&Notice::Resting)
+    }
+}
+
+impl Hub {
+    pub(crate) fn new(
+        serial: String,
+        disk_bytes: u64,
+        wake: Box<dyn Fn() + Send + Sync>,
+    ) -> io::Result<Self> {
+        let state = Mutex::new(State {
+            queue: VecDeque::new(),
+            queued_bytes: 0,
+            rate: RateLimit::new(Instant::now()),
+            counters: LinkCounters::default(),
+            notices: VecDeque::new(),
+            announced: 0,
+            bells: Vec::new(),
+        });
+        Ok(Self { serial, disk_bytes, wake, stopping: Bell::new()?, state })
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn stop(&self) {
+        self.stopping.ring();
+    }
+
+    pub(crate) fn counters(&self) -> LinkCounters {
+        self.state().counters
+    }
+
+    pub(crate) fn count(&self, update: impl FnOnce(&mut LinkCounters)) {
+        update(&mut self.state().counters);
+    }
+
+    /// Whether a line of `bytes` is within the rate limit. One that is not is counted.
+    pub(crate) fn admit(&self, bytes: usize) -> bool {
+        let mut state = self.state();
+        let admitted = state.rate.admit(Instant::now(), bytes);
+        state.counters.flooded += u64::from(!admitted);
+        admitted
+    }
+
+    /// Queues a message that came in a line of `line_bytes`, if there is room.
+    pub(crate) fn deliver(&self, message: Incoming, line_bytes: usize) {
+        // A cluster is the one thing that can be much larger in memory than as text.
+        let clusters = match &message {
+            Incoming::Hint(Hint::File(file)) => file.clusters.capacity(),
+            _ => 0,
+        };
+        let bytes = size_of::<Incoming>() + line_bytes + clusters * size_of::<Cluster>();
+        let mut state = self.state();
+        if state.queued_bytes + bytes > MAX_QUEUED_BYTES {
+            state.counters.flooded += 1;
+            return;
+        }
+        match message {
+            Incoming::Hint(_) => state.counters.hints += 1,
+            Incoming::Attribution(_) => state.counters.attributions += 1,
+        }
+        state.queued_bytes += bytes;
+        state.queue.push_back((message, bytes));
+        let was_empty = state.queue.len() == 1;
+        drop(state);
+        if was_empty {
+            (self.wake)();
+        }
+    }
+
+    pub(crate) fn take(&self) -> Option<Incoming> {
+        let mut state = self.state();
+        let (message, bytes) = state.queue.pop_front()?;
+        state.queued_bytes -= bytes;
+        Some(message)
+    }
+
+    /// A bell that rings with each notice. Each transport takes one.
+    pub(crate) fn notice_bell(&self) -> io::Result<Arc<Bell>> {
+        let bell = Arc::new(Bell::new()?);
+        self.state().bells.push(bell.clone());
+        Ok(bell)
+    }
+
+    pub(crate) fn announce(&self, notice: Notice) {
+        let mut state = self.state();
+        // Going from one resting level to a deeper one is no news.
+        if notice == Notice::Resting && !state.is_ready() {
+            return;
+        }
+        if state.notices.len() == KEPT_NOTICES {
+            state.notices.pop_front();
+        }
+        state.notices.push_back(notice);
+        state.announced += 1;
+        state.bells.iter().for_each(|bell| bell.ring());
+    }
+
+    /// The greeting for a new agent, and the number of notices that it stands for.
+    pub(crate) fn welcome(&self) -> (Welcome, u64) {
+        let mut state = self.state();
+        state.counters.connections += 1;
+        let welcome = Welcome {
+            version: VERSION,
+            serial: self.serial.clone(),
+            disk_bytes: self.disk_bytes,
+            ready: state.is_ready(),
+        };
+        (welcome, state.announced)
+    }
+
+    /// The notices after the first `seen` that are still kept. It brings `seen` up to date.
+    pub(crate) fn notices_since(&self, seen: &mut u64) -> Vec<Notice> {
+        let state = self.state();
+        let fresh = (state.announced - *seen).min(state.notices.len() as u64) as usize;
+        *seen = state.announced;
+        state.notices.range(state.notices.len() - fresh..).copied().collect()
+    }
+}
+
+#[cfg(test)]
+impl Hub {
+    pub(crate) fn for_test() -> Arc<Self> {
+        Arc::new(Self::new("test".into(), 1 << 30, Box::new(|| ())).unwrap())
+    }
+}

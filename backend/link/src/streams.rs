@@ -1,0 +1,114 @@
+//! Agents that arrive on an ordinary stream socket: a forwarded Unix one, or the kernel's vsock.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind, Read};
+use std::os::unix::net::UnixListener;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::retry_on_intr;
+use rustix::net::{SendFlags, send};
+use socket2::{Domain, SockAddr, Socket, Type};
+
+use crate::MAX_CONNECTIONS;
+use crate::hub::{Bell, Hub};
+use crate::session::Session;
+
+/// `VMADDR_CID_ANY` in `linux/vm_sockets.h`.
+const ANY_CID: u32 = u32::MAX;
+
+pub(crate) struct Listener {
+    socket: Socket,
+    /// Every guest on the host can reach a vsock port, but only one has this disk.
+    only_cid: Option<u32>,
+}
+
+impl Listener {
+    pub(crate) fn unix(listener: UnixListener) -> Self {
+        Self { socket: listener.into(), only_cid: None }
+    }
+
+    pub(crate) fn kernel_vsock(guest_cid: u32, port: u32) -> io::Result<Self> {
+        let socket = Socket::new(Domain::VSOCK, Type::STREAM, None)?;
+        socket.bind(&SockAddr::vsock(ANY_CID, port))?;
+        socket.listen(MAX_CONNECTIONS as i32)?;
+        Ok(Self { socket, only_cid: Some(guest_cid) })
+    }
+
+    fn accept(&self, hub: &Arc<Hub>) -> Option<Connection> {
+        let (socket, peer) = self.socket.accept().ok()?;
+        if peer.as_vsock_address().map(|(cid, _)| cid) != self.only_cid {
+            hub.count(|counters| counters.refused += 1);
+            return None;
+        }
+        socket.set_nonblocking(true).ok()?;
+        Some(Connection { socket, session: Session::new(hub.clone()) })
+    }
+}
+
+struct Connection {
+    socket: Socket,
+    session: Session,
+}
+
+impl Connection {
+    /// Reads once and writes once, so that no agent holds up the others. False if it has ended.
+    fn exchange(&mut self, buffer: &mut [u8]) -> bool {
+        let can_go_on = |error: io::Error| error.kind() == ErrorKind::WouldBlock;
+        match self.socket.read(buffer) {
+            Ok(0) => return false,
+            Ok(bytes) => self.session.receive(&buffer[..bytes]),
+            Err(error) => {
+                if !can_go_on(error) {
+                    return false;
+                }
+            }
+        }
+        let output = self.session.output();
+        if !output.is_empty() {
+            // An agent that has hung up may have sent hints first, so read on to the end.
+            let sent = send(&self.socket, output, SendFlags::NOSIGNAL)
+                .unwrap_or_else(|error| if can_go_on(error.into()) { 0 } else { output.len() });
+            self.session.sent(sent);
+        }
+        !self.session.is_over()
+    }
+}
+
+pub(crate) fn spawn(listeners: Vec<Listener>, hub: Arc<Hub>) -> io::Result<JoinHandle<()>> {
+    listeners.iter().try_for_each(|listener| listener.socket.set_nonblocking(true))?;
+    let bell = hub.notice_bell()?;
+    thread::Builder::new().name("agent-streams".into()).spawn(move || {
+        if let Err(error) = serve(&listeners, &hub, &bell) {
+            tracing::warn!("no longer listening for the guest agent: {error}");
+        }
+    })
+}
+
+fn serve(listeners: &[Listener], hub: &Arc<Hub>, bell: &Bell) -> io::Result<()> {
+    let mut connections = VecDeque::<Connection>::new();
+    let mut buffer = vec![0; 64 << 10];
+    loop {
+        let mut fds =
+            vec![PollFd::new(&hub.stopping, PollFlags::IN), PollFd::new(bell, PollFlags::IN)];
+        fds.extend(listeners.iter().map(|listener| PollFd::new(&listener.socket, PollFlags::IN)));
+        for Connection { socket, session } in &mut connections {
+            let mut wanted = PollFlags::IN;
+            wanted.set(PollFlags::OUT, !session.output().is_empty());
+            fds.push(PollFd::new(socket, wanted));
+        }
+        retry_on_intr(|| poll(&mut fds, None))?;
+        if !fds[0].revents().is_empty() {
+            return Ok(());
+        }
+        bell.silence();
+        connections.retain_mut(|connection| connection.exchange(&mut buffer));
+        for connection in listeners.iter().filter_map(|listener| listener.accept(hub)) {
+            if connections.len() == MAX_CONNECTIONS {
+                connections.pop_front();
+            }
+            connections.push_back(connection);
+        }
+    }
+}
