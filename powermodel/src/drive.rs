@@ -21,6 +21,8 @@ pub struct Drive {
     charged_until: Nanos,
     /// Where the gap that the oracle has yet to price began.
     gap_start: Nanos,
+    /// The account began below level 0, and nothing has been served since.
+    began_down: bool,
     ledger: Ledger,
 }
 
@@ -35,6 +37,7 @@ impl Drive {
             phase_start: start,
             charged_until: start,
             gap_start: start,
+            began_down: false,
             ledger,
         }
     }
@@ -71,6 +74,9 @@ impl Drive {
         assert_eq!(self.phase, Phase::Resting(0), "only a ready drive serves");
         self.ledger.oracle += self.levels.cheapest(now - self.gap_start).1;
         self.switch(now, Phase::Serving);
+        if std::mem::take(&mut self.began_down) {
+            self.ledger.let_oracle_follow();
+        }
     }
 
     #[inline]
@@ -128,6 +134,9 @@ impl Drive {
             Phase::Serving => open,
             _ => self.levels.cheapest_of(self.levels.all().len(), now - self.gap_start, false).1,
         };
+        if self.began_down {
+            ledger.let_oracle_follow();
+        }
         ledger
     }
 
@@ -135,6 +144,7 @@ impl Drive {
     pub fn restart_ledger(&mut self, now: Nanos) {
         self.ledger = Ledger::new(self.levels.names().len());
         (self.charged_until, self.gap_start) = (now, now);
+        self.began_down = !matches!(self.phase, Phase::Serving | Phase::Resting(0));
     }
 
     #[inline]

@@ -41,6 +41,11 @@ impl Ledger {
         total.energy += energy;
     }
 
+    /// Lets the oracle do what the drive did so far, since a gap's price assumes a start at level 0.
+    pub(crate) fn let_oracle_follow(&mut self) {
+        self.oracle.0 = self.oracle.0.min(self.energy().0);
+    }
+
     pub fn time(&self) -> Nanos {
         self.states.iter().fold(Nanos::ZERO, |sum, state| sum + state.time)
     }

@@ -2,11 +2,11 @@
 
 mod commands;
 mod policy;
-mod text_file;
 
 use std::process::ExitCode;
 
 use clap::Parser;
+use drowse_text as text_file;
 use tracing::level_filters::LevelFilter;
 
 /// A virtual disk that sleeps like a real one

@@ -6,7 +6,7 @@ use anyhow::Context;
 use drowse_engine::{Config, Policy, Preset};
 use drowse_powermodel::{ByteSize, Profile, Rule};
 
-use crate::{Usage, text_file};
+use crate::Usage;
 
 /// Each command adds its own `--policy`, since some take a list.
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -48,7 +48,7 @@ impl PolicyArgs {
         }
         let policy = &mut base.policy;
         if let Some(path) = &self.policy_file {
-            *policy = Policy::from_toml(&text_file::read(path)?, preset)
+            *policy = Policy::from_toml(&drowse_text::read(path)?, preset)
                 .with_context(|| format!("cannot use the policy file {path:?}"))?;
         } else if let Some(preset) = preset {
             *policy = preset.policy();
@@ -80,6 +80,6 @@ pub fn load_profile(name: &Path) -> anyhow::Result<Profile> {
         ))
         .into());
     }
-    Profile::from_toml(&text_file::read(name)?)
+    Profile::from_toml(&drowse_text::read(name)?)
         .with_context(|| format!("cannot use the drive profile {name:?}"))
 }

@@ -1,9 +1,9 @@
 //! What the engine asks its caller to do.
 //!
 //! Take actions in the order they are polled. Memory actions and completions take effect at once.
-//! Image and flash I/O may run on other threads and end in any order: the engine never has two
-//! overlapping operations out if one of them writes and the outcome matters, and it keeps their
-//! memory alive until [`crate::Engine::io_done`].
+//! Image I/O may run on other threads and end in any order: the engine never has two overlapping
+//! operations out if one of them writes and the outcome matters. Flash I/O must run one at a time, in
+//! the order polled. The memory of both stays alive until [`crate::Engine::io_done`].
 
 use drowse_powermodel::Nanos;
 use drowse_prefetch::Extent;

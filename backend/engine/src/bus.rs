@@ -43,6 +43,8 @@ pub(crate) enum Message {
     Finished(Tag, Status),
     /// Without data, flash I/O succeeds as soon as it is asked for.
     FlashDone(u64),
+    /// The hoard's schedule puts the machine on or off battery.
+    Battery(bool),
 }
 
 /// What using the drive would cost right now.
