@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use drowse_prefetch::Cluster;
-use drowse_protocol::{Hint, LinkCounters, Notice, VERSION, Welcome};
+use drowse_protocol::{Hint, LinkCounters, Notice, Welcome};
 use rustix::event::{EventfdFlags, eventfd};
 
 use crate::Incoming;
@@ -42,8 +42,7 @@ impl AsFd for Bell {
 }
 
 pub(crate) struct Hub {
-    serial: String,
-    pub(crate) disk_bytes: u64,
+    welcome: Welcome,
     wake: Box<dyn Fn() + Send + Sync>,
     /// Rings for good once the link is dropped.
     pub(crate) stopping: Bell,
@@ -69,11 +68,7 @@ impl State {
 }
 
 impl Hub {
-    pub(crate) fn new(
-        serial: String,
-        disk_bytes: u64,
-        wake: Box<dyn Fn() + Send + Sync>,
-    ) -> io::Result<Self> {
+    pub(crate) fn new(welcome: Welcome, wake: Box<dyn Fn() + Send + Sync>) -> io::Result<Self> {
         let state = Mutex::new(State {
             queue: VecDeque::new(),
             queued_bytes: 0,
@@ -83,11 +78,15 @@ impl Hub {
             announced: 0,
             bells: Vec::new(),
         });
-        Ok(Self { serial, disk_bytes, wake, stopping: Bell::new()?, state })
+        Ok(Self { welcome, wake, stopping: Bell::new()?, state })
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn disk_bytes(&self) -> u64 {
+        self.welcome.disk_bytes
     }
 
     pub(crate) fn stop(&self) {
@@ -168,13 +167,7 @@ impl Hub {
     pub(crate) fn welcome(&self) -> (Welcome, u64) {
         let mut state = self.state();
         state.counters.connections += 1;
-        let welcome = Welcome {
-            version: VERSION,
-            serial: self.serial.clone(),
-            disk_bytes: self.disk_bytes,
-            ready: state.is_ready(),
-        };
-        (welcome, state.announced)
+        (Welcome { ready: state.is_ready(), ..self.welcome.clone() }, state.announced)
     }
 
     /// The notices after the first `seen` that are still kept. It brings `seen` up to date.
@@ -189,6 +182,13 @@ impl Hub {
 #[cfg(test)]
 impl Hub {
     pub(crate) fn for_test() -> Arc<Self> {
-        Arc::new(Self::new("test".into(), 1 << 30, Box::new(|| ())).unwrap())
+        let welcome = Welcome {
+            version: drowse_protocol::VERSION,
+            serial: "test".into(),
+            disk_bytes: 1 << 30,
+            ready: true,
+            ignores_hints: false,
+        };
+        Arc::new(Self::new(welcome, Box::new(|| ())).unwrap())
     }
 }

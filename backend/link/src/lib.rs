@@ -18,7 +18,7 @@ use std::thread::JoinHandle;
 
 use drowse_engine::Event;
 use drowse_powermodel::{Levels, StateId};
-use drowse_protocol::{Attribution, Hint, LinkCounters, Notice, PORT};
+use drowse_protocol::{Attribution, Hint, LinkCounters, Notice, PORT, VERSION, Welcome};
 
 use crate::hub::Hub;
 
@@ -32,6 +32,8 @@ pub struct Options {
     /// What the disk answers to `GET_ID`, without padding.
     pub serial: String,
     pub disk_bytes: u64,
+    /// The policy has no cache for hints to steer.
+    pub ignores_hints: bool,
     /// For QEMU's `vhost-user-vsock-pci`.
     pub device: Option<UnixListener>,
     /// For connections that another vsock device forwards, bound at [`forwarded_path`].
@@ -82,7 +84,9 @@ impl Link {
         options: Options,
         wake: impl Fn() + Send + Sync + 'static,
     ) -> Result<Self, LinkError> {
-        let hub = Arc::new(Hub::new(options.serial, options.disk_bytes, Box::new(wake))?);
+        let Options { serial, disk_bytes, ignores_hints, .. } = options;
+        let welcome = Welcome { version: VERSION, serial, disk_bytes, ready: true, ignores_hints };
+        let hub = Arc::new(Hub::new(welcome, Box::new(wake))?);
         let mut link = Self { hub, threads: Vec::new() };
         let mut listeners = Vec::from_iter(options.forwarded.map(streams::Listener::unix));
         if let Some(cid) = options.guest_cid {

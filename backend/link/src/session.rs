@@ -86,7 +86,7 @@ impl Session {
             None => {}
             Some((FromGuest::Hint(hint), bytes)) => self.hub.deliver(Incoming::Hint(hint), bytes),
             Some((FromGuest::Attribution(attribution), bytes))
-                if attribution.is_valid(self.hub.disk_bytes) =>
+                if attribution.is_valid(self.hub.disk_bytes()) =>
             {
                 self.hub.deliver(Incoming::Attribution(attribution), bytes);
             }
@@ -199,7 +199,7 @@ mod tests {
         let mut session = Session::new(Hub::for_test());
         session.hub.announce(Notice::Resting);
         session.receive(b"{\"hello\":{\"version\":1}}\n");
-        assert!(drain(&mut session).ends_with("\"ready\":false}}\n"));
+        assert!(drain(&mut session).contains("\"ready\":false"));
         assert_eq!(drain(&mut session), "");
     }
 }

@@ -58,6 +58,9 @@ pub struct Welcome {
     pub disk_bytes: u64,
     /// Whether the drive can serve without waking. Notices keep this up to date.
     pub ready: bool,
+    /// The host's policy has no use for hints, so an agent should leave the guest as it is.
+    #[serde(default)]
+    pub ignores_hints: bool,
 }
 
 /// A change in the drive that a guest can make use of.
