@@ -48,8 +48,15 @@ mod tests {
 
     #[test]
     fn marks_and_line_ends_make_no_difference() {
-        let utf16 = |bytes: fn(u16) -> [u8; 2]| "\u{feff}é\r\nb".encode_utf16().flat_map(bytes).collect::<Vec<_>>();
-        for saved in ["\u{feff}é\r\nb".into(), "é\rb".into(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+        let utf16 = |bytes: fn(u16) -> [u8; 2]| {
+            "\u{feff}é\r\nb".encode_utf16().flat_map(bytes).collect::<Vec<_>>()
+        };
+        for saved in [
+            "\u{feff}é\r\nb".into(),
+            "é\rb".into(),
+            utf16(u16::to_le_bytes),
+            utf16(u16::to_be_bytes),
+        ] {
             assert_eq!(read_bytes(&saved).unwrap(), "é\nb");
         }
     }

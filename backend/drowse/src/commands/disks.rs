@@ -24,16 +24,21 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         Some(name) if args.toml => toml_of(name)?.into(),
         Some(name) => details(&load_profile(name)?),
     };
-    Ok(drowse_view::print(&text)?)
+    Ok(std::io::Write::write_all(&mut std::io::stdout(), text.as_bytes())?)
 }
 
 fn toml_of(name: &Path) -> anyhow::Result<&'static str> {
     let text = name.to_str().and_then(Profile::built_in_toml);
-    text.ok_or_else(|| Usage(format!("{name:?} is not a built-in drive: `drowse disks` lists them")).into())
+    text.ok_or_else(|| {
+        Usage(format!("{name:?} is not a built-in drive: `drowse disks` lists them")).into()
+    })
 }
 
 fn list() -> String {
-    let mut text = format!("{:<16} {:>7} {:>7} {:>8} {:>8} {:>11}  drive\n", "name", "active", "idle", "standby", "spin-up", "break-even");
+    let mut text = format!(
+        "{:<16} {:>7} {:>7} {:>8} {:>8} {:>11}  drive\n",
+        "name", "active", "idle", "standby", "spin-up", "break-even"
+    );
     for profile in Profile::built_in_names().filter_map(Profile::built_in) {
         let levels = Levels::new(&profile);
         text += &format!(
@@ -57,7 +62,11 @@ fn details(profile: &Profile) -> String {
     let mut text = format!("{}: {}\n\n", profile.name, printable(&profile.title));
     for level in 1..levels.all().len() {
         let seconds = levels.break_even(level).as_secs_f64();
-        text += &format!("{} breaks even against {} at {seconds:.1} s\n", name_of(level), name_of(level - 1));
+        text += &format!(
+            "{} breaks even against {} at {seconds:.1} s\n",
+            name_of(level),
+            name_of(level - 1)
+        );
     }
     text.push('\n');
     let figures = profile.figures();
