@@ -1,16 +1,15 @@
 //! Drive profiles as they are stored in TOML files and in reports.
 
+mod built_in;
 mod check;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use self::built_in::BUILT_IN;
 use crate::Figure;
 
 const FORMAT: u32 = 1;
-
-/// The built-in profiles. The first is the default.
-const BUILT_IN: &[(&str, &str)] = &[("dk23da", include_str!("../profiles/dk23da.toml"))];
 
 /// Why a profile cannot be used.
 #[derive(Debug, thiserror::Error)]
