@@ -3,15 +3,19 @@
 //! The layout is in `docs/replay.md`. Records follow each other with no index and no lengths to
 //! fill in later, so a recording can go down a pipe, and one that is cut short reads up to the cut.
 
+mod reader;
 mod writer;
 
 use drowse_engine::{Config, Kind};
 use serde::{Deserialize, Serialize};
 
+pub use self::reader::{Entry, Record, Recording};
 pub use self::writer::Recorder;
 
 const MAGIC: &[u8; 8] = b"\x89DROWSE\n";
 const VERSION: u8 = 1;
+/// A checksum follows as soon as a record ends this far past the last one.
+const SEGMENT_BYTES: usize = 64 << 10;
 /// The limit on the header, a hint, a command or a mark.
 const MAX_PAYLOAD_BYTES: usize = 4 << 20;
 

@@ -9,9 +9,7 @@ use drowse_prefetch::{Hint, SECTOR_BYTES};
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 
-use super::{Header, KINDS, MAGIC, MAX_PAYLOAD_BYTES, VERSION, tag};
-
-const BUFFER_BYTES: usize = 64 << 10;
+use super::{Header, KINDS, MAGIC, MAX_PAYLOAD_BYTES, SEGMENT_BYTES, VERSION, tag};
 
 /// Records a run. Tell it all that the engine is told, in the same order and with the same times.
 ///
@@ -107,7 +105,7 @@ impl<W: Write> Recorder<W> {
     }
 
     fn begin(&mut self, tag: u8, now: Nanos) {
-        if self.buffer.len() >= BUFFER_BYTES {
+        if self.buffer.len() >= SEGMENT_BYTES {
             self.write_buffer();
         }
         self.buffer.push(tag);

@@ -1,0 +1,158 @@
+//! Tables of text with one request to a row: MSR Cambridge, Alibaba, SPC, DiskSim, and any other
+//! whose columns are named in a header or by the user.
+
+mod cells;
+mod detect;
+mod header;
+mod layout;
+mod shapes;
+mod units;
+
+use drowse_engine::Kind;
+use drowse_prefetch::Extent;
+
+use self::cells::Cells;
+use self::layout::Layout;
+use super::{Context, Found, Reader, Row, next_text_row};
+use crate::devices::Devices;
+use crate::error::Position;
+use crate::input::Input;
+use crate::lines::fields;
+use crate::number::{Number, plain};
+use crate::options::Role;
+use crate::{Options, TraceError};
+
+struct Table {
+    format: &'static str,
+    separator: u8,
+    /// The role of each column, up to the last that has one.
+    roles: Vec<Option<Role>>,
+    op_role: Role,
+    cells: Cells,
+    /// Files that were joined repeat it.
+    header: Option<Vec<u8>>,
+    /// The latest host and device cells as they were written, and the device they name.
+    latest: Option<(Vec<u8>, Vec<u8>, usize)>,
+    has_warned: bool,
+}
+
+pub(super) fn open(input: &mut Input, options: &Options, context: &mut Context) -> Found {
+    let lines = input.sample_lines();
+    let place = |index: usize| input.place_at(Position::Line(index as u64 + 1));
+    let found = detect::find(&lines, options);
+    let Some(found) = found.map_err(|(index, problem)| place(index).ambiguous(problem))? else {
+        return Ok(None);
+    };
+    let rows = detect::rows(&lines[found.first_row..], found.separator);
+    let first = place(found.first_row);
+    let mut warn = |warning| context.warnings.push(format!("{first}: {warning}"));
+    let cells = units::settle(&found.layout, &rows, options, &mut warn)
+        .map_err(|problem| first.ambiguous(problem))?;
+    for _ in 0..found.first_row {
+        input.line()?;
+    }
+    let Layout { format, columns, .. } = &found.layout;
+    let mut roles = vec![None; columns.iter().map(|column| column.index + 1).max().unwrap_or(0)];
+    columns.iter().for_each(|column| roles[column.index] = Some(column.role));
+    Ok(Some(Box::new(Table {
+        format,
+        separator: found.separator,
+        roles,
+        op_role: found.layout.column(Role::Op).map_or(Role::Op, |column| column.role),
+        cells,
+        header: found.header.map(|index| lines[index].clone()),
+        latest: None,
+        has_warned: false,
+    })))
+}
+
+impl Table {
+    #[inline]
+    fn parse(&mut self, line: &[u8], devices: &mut Devices) -> Result<Option<Row>, String> {
+        if self.header.as_deref() == Some(line) {
+            return Ok(None);
+        }
+        let [mut time, mut offset, mut size, mut op, mut host] = [&[][..]; 5];
+        let mut device = &b"0"[..];
+        let mut cells = fields(line, self.separator);
+        for role in &self.roles {
+            let cell = cells.next().unwrap_or_default();
+            match role {
+                Some(Role::Time) => time = cell,
+                Some(Role::Offset) => offset = cell,
+                Some(Role::Size) => size = cell,
+                Some(Role::Op | Role::IsRead | Role::IsWrite) => op = cell,
+                Some(Role::Device) => device = cell,
+                Some(Role::Host) => host = cell,
+                None => {}
+            }
+        }
+        let time = self.cells.time(time)?;
+        let (kind, write_through) = cells::op(self.op_role, op, !matches!(size, b"" | b"0"))?;
+        let extent = match kind {
+            Kind::Flush => Extent::default(),
+            _ => Extent::new(self.cells.offset(offset)?, self.cells.size(size)?),
+        };
+        let device = match &self.latest {
+            Some(latest) if latest.0 == host && latest.1 == device => latest.2,
+            _ => self.look_up(host, device, devices)?,
+        };
+        Ok(Some(Row { write_through, ..Row::new(time, device, kind, extent) }))
+    }
+
+    /// A device is `host_disk`, however the row spells the two.
+    fn look_up(
+        &mut self,
+        host: &[u8],
+        disk: &[u8],
+        devices: &mut Devices,
+    ) -> Result<usize, String> {
+        let mut name = host.to_ascii_lowercase();
+        // Other letters have too many spellings to tell hosts apart by.
+        if !name.is_ascii() {
+            name.clear();
+        }
+        name.retain(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte));
+        if !name.is_empty() {
+            name.push(b'_');
+        }
+        let number = plain(disk).or_else(|| {
+            Number::parse(disk).filter(|number| number.is_whole() && !number.has_comma)?.times(1)
+        });
+        match number {
+            Some(number) => name.extend(number.to_string().bytes()),
+            None if disk.is_empty() => return Err("the device is missing".into()),
+            None => name.extend(disk.to_ascii_lowercase()),
+        }
+        let device = devices.named(&name)?;
+        let latest = self.latest.get_or_insert_default();
+        host.clone_into(&mut latest.0);
+        disk.clone_into(&mut latest.1);
+        latest.2 = device;
+        Ok(device)
+    }
+}
+
+impl Reader for Table {
+    fn format(&self) -> &'static str {
+        self.format
+    }
+
+    fn next(
+        &mut self,
+        input: &mut Input,
+        context: &mut Context,
+    ) -> Result<Option<Row>, TraceError> {
+        let row = next_text_row(input, |line| self.parse(line, &mut context.devices));
+        if !self.has_warned
+            && let Some(cell) = &self.cells.rounded
+        {
+            self.has_warned = true;
+            context.warnings.push(format!(
+                "{}: {cell} has lost digits, as when a spreadsheet rounds it, so the results are only rough: use the original file if you can",
+                input.place()
+            ));
+        }
+        row
+    }
+}

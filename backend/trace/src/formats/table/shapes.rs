@@ -1,0 +1,125 @@
+//! The published tables, which have no header and are known by the shape of a row.
+
+use std::ops::Range;
+
+use drowse_prefetch::SECTOR_BYTES;
+
+use super::cells::op_word;
+use super::layout::{Column, Layout, Unit};
+use crate::number::Number;
+use crate::options::Role;
+
+/// Windows file times, in 100 ns from 1601, of about 1990 to 2100.
+const FILE_TIMES: Range<u64> = 123_000_000_000_000_000..157_000_000_000_000_000;
+/// Unix times in microseconds, of about 2000 to 2100.
+const UNIX_MICROS: Range<u64> = 946_000_000_000_000..4_100_000_000_000_000;
+/// Above this, DiskSim's second column cannot be a device.
+const MAX_DEVICE_NUMBER: u64 = 65_535;
+
+const BYTES: Unit = Unit::Known(1);
+const SECTORS: Unit = Unit::Known(SECTOR_BYTES);
+const NONE: Unit = Unit::Unknown;
+
+/// A layout that a row fits.
+pub(super) struct Shape {
+    pub layout: Layout,
+    /// Its time is a date in that format's unit, which no other table would be by chance.
+    pub is_dated: bool,
+    /// A column name that only this format's header has.
+    pub telltale: &'static str,
+}
+
+pub(super) fn find(row: &[&[u8]]) -> Option<Shape> {
+    let used = row.iter().rposition(|cell| !cell.is_empty())? + 1;
+    [msr, alibaba, spc, disksim].into_iter().find_map(|shape| shape(&row[..used]))
+}
+
+fn value(cell: &[u8]) -> Option<u64> {
+    Number::parse(cell)?.times(1)
+}
+
+/// Thousands separators and all, so that the row gets the message about those.
+pub(super) fn is_numeric(cell: &[u8]) -> bool {
+    let is_grouped = |byte: &u8| b"0123456789.,\xc2\xa0\xe2\x80\xaf".contains(byte);
+    Number::parse(cell).is_some()
+        || cell.first().is_some_and(u8::is_ascii_digit) && cell.iter().all(is_grouped)
+}
+
+fn is_op(cell: &[u8]) -> bool {
+    op_word(cell).is_some()
+}
+
+fn in_order(format: &'static str, roles: &[(Role, Unit)]) -> Layout {
+    let columns =
+        roles.iter().enumerate().map(|(index, &(role, unit))| Column { role, index, unit });
+    Layout { format, columns: columns.collect() }
+}
+
+/// `Timestamp,Hostname,DiskNumber,Type,Offset,Size,ResponseTime`. A copy may lack the host, the
+/// disk or the response time.
+fn msr(row: &[&[u8]]) -> Option<Shape> {
+    let op = row.iter().take(4).rposition(|cell| is_op(cell)).filter(|&op| op > 0)?;
+    let is_dated = value(row[0]).is_some_and(|time| FILE_TIMES.contains(&time));
+    let is_whole = op == 3 && !is_numeric(row[1]) && is_numeric(row[2]) && is_numeric(row[0]);
+    if !(is_dated || is_whole) || !row.get(op + 1..op + 3)?.iter().all(|cell| is_numeric(cell)) {
+        return None;
+    }
+    let mut roles = vec![(Role::Time, Unit::Known(100))];
+    match op {
+        2 if is_numeric(row[1]) => roles.push((Role::Device, NONE)),
+        2 => roles.push((Role::Host, NONE)),
+        3 => roles.extend([(Role::Host, NONE), (Role::Device, NONE)]),
+        _ => {}
+    }
+    roles.extend([(Role::Op, NONE), (Role::Offset, BYTES), (Role::Size, BYTES)]);
+    Some(Shape { layout: in_order("msr", &roles), is_dated, telltale: "disknumber" })
+}
+
+/// `device_id,opcode,offset,length,timestamp`.
+fn alibaba(row: &[&[u8]]) -> Option<Shape> {
+    let &[device, op, offset, size, time] = row else { return None };
+    let roles = [
+        (Role::Device, NONE),
+        (Role::Op, NONE),
+        (Role::Offset, BYTES),
+        (Role::Size, BYTES),
+        (Role::Time, Unit::Known(1000)),
+    ];
+    (is_op(op) && [device, offset, size, time].into_iter().all(is_numeric)).then(|| Shape {
+        layout: in_order("alibaba", &roles),
+        is_dated: value(time).is_some_and(|time| UNIX_MICROS.contains(&time)),
+        telltale: "deviceid",
+    })
+}
+
+/// `ASU,LBA,Size,Opcode,Timestamp`, and any columns after them.
+fn spc(row: &[&[u8]]) -> Option<Shape> {
+    let &[device, sector, size, op, time, ..] = row else { return None };
+    let roles = [
+        (Role::Device, NONE),
+        (Role::Offset, SECTORS),
+        (Role::Size, Unit::Likely(1)),
+        (Role::Op, NONE),
+        (Role::Time, Unit::Known(1_000_000_000)),
+    ];
+    let fits =
+        op.len() == 1 && is_op(op) && [device, sector, size, time].into_iter().all(is_numeric);
+    fits.then(|| Shape { layout: in_order("spc", &roles), is_dated: false, telltale: "asu" })
+}
+
+/// `time device sector count flags`.
+fn disksim(row: &[&[u8]]) -> Option<Shape> {
+    let &[time, device, sector, count, flags] = row else { return None };
+    let roles = [
+        (Role::Time, Unit::MillisOrNanos),
+        (Role::Device, NONE),
+        (Role::Offset, SECTORS),
+        (Role::Size, SECTORS),
+        (Role::IsRead, NONE),
+    ];
+    let fits = [time, sector].into_iter().all(is_numeric)
+        && value(device).is_some_and(|device| device <= MAX_DEVICE_NUMBER)
+        && value(count).is_some_and(|count| count > 0)
+        && (is_numeric(flags) || flags.iter().all(u8::is_ascii_hexdigit));
+    fits.then(|| Shape { layout: in_order("disksim", &roles), is_dated: false, telltale: "flags" })
+}

@@ -1,0 +1,24 @@
+//! The stated limits on a trace. Each is far beyond any real one.
+
+use drowse_engine::Kind;
+use drowse_powermodel::{ByteSize, Nanos};
+use drowse_prefetch::Extent;
+
+pub(crate) const MAX_LINE_BYTES: usize = 64 << 10;
+pub(crate) const MAX_DEVICES: usize = 65_536;
+pub(crate) const MAX_DEVICE_NAME_BYTES: usize = 255;
+pub(crate) const MAX_SPAN: Nanos = Nanos::from_secs(3650 * 86_400);
+const MAX_TRANSFER: ByteSize = ByteSize(1 << 30);
+const MAX_ADDRESS: ByteSize = ByteSize(1 << 50);
+
+/// Says why no disk could have been asked this, if none could.
+#[inline]
+pub(crate) fn check_request(kind: Kind, extent: Extent) -> Result<(), String> {
+    if extent.len > MAX_TRANSFER.0 && matches!(kind, Kind::Read | Kind::Write) {
+        return Err(format!("a transfer of {} bytes is over the limit of 1 GiB", extent.len));
+    }
+    if extent.end() > MAX_ADDRESS.0 {
+        return Err(format!("a request ends at byte {}, past the limit of 1 PiB", extent.end()));
+    }
+    Ok(())
+}
