@@ -1,1 +1,21 @@
 //! Runs the engine against a real guest in real time.
+//!
+//! One data thread owns the engine and the device, and never waits for anything but its next piece
+//! of work. All else reaches it by mail: the vhost-user connection, the threads that do slow I/O,
+//! and the control plane, which has the signals, the control socket and the report.
+
+mod clock;
+mod control;
+mod data;
+mod error;
+mod mailbox;
+mod outputs;
+mod recording;
+mod server;
+mod settings;
+mod socket;
+
+pub use drowse_store::{Access, Format};
+pub use error::ServerError;
+pub use server::Server;
+pub use settings::Settings;

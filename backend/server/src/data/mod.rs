@@ -1,0 +1,265 @@
+//! The data thread's state, and how it joins the engine to the device and the storage.
+
+mod observers;
+mod patience;
+mod seat;
+mod storage;
+mod thread;
+mod workers;
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use drowse_control::{Request, Response};
+use drowse_engine::{Action, Completion, Engine, Status};
+use drowse_powermodel::Nanos;
+use drowse_report::Report;
+use drowse_store::Access;
+use drowse_vhost::{Change, Device};
+use tokio::sync::oneshot;
+
+pub(crate) use self::observers::Observers;
+use self::patience::Patience;
+pub(crate) use self::storage::Storage;
+use self::workers::Job;
+use crate::Settings;
+use crate::clock::Clock;
+use crate::mailbox::Mailbox;
+
+/// How many requests are taken between looks at the mail and the timers.
+const REQUESTS_IN_A_TURN: usize = 8;
+/// While more requests wait, the guest is interrupted only after this many completions.
+const COMPLETIONS_IN_A_BATCH: usize = 16;
+
+pub(crate) enum Letter {
+    Change(Change),
+    ImageDone(Job, io::Result<()>),
+    /// From a former data thread, with how long the job held it.
+    StrandedDone(Job, io::Result<()>, Duration),
+    Call(Box<dyn FnOnce(&mut Core) + Send>),
+}
+
+pub(crate) type Mail = Arc<Mailbox<Letter>>;
+
+pub(crate) struct Ending {
+    /// Whether the image holds every completed write.
+    pub outcome: Status,
+    pub report: Report,
+    pub recorded: io::Result<()>,
+}
+
+pub(crate) struct Core {
+    engine: Engine,
+    device: Device,
+    storage: Storage,
+    observers: Observers,
+    clock: Clock,
+    patience: Patience,
+    mail: Mail,
+    letters: Vec<Letter>,
+    is_snapshot: bool,
+    snapshot_changed: bool,
+    draining: bool,
+}
+
+impl Core {
+    pub fn spawn(
+        settings: &Settings,
+        engine: Engine,
+        device: Device,
+        storage: Storage,
+        observers: Observers,
+        mail: Mail,
+    ) -> io::Result<oneshot::Receiver<Ending>> {
+        thread::spawn(Self {
+            engine,
+            device,
+            storage,
+            observers,
+            clock: Clock::new(settings.speed),
+            patience: Patience::default(),
+            mail,
+            letters: Vec::new(),
+            is_snapshot: settings.access == Access::Snapshot,
+            snapshot_changed: false,
+            draining: false,
+        })
+    }
+
+    pub fn answer(&mut self, request: Request) -> Response {
+        let now = self.catch_up();
+        match request {
+            Request::Status => {
+                return Response::Report(Box::new(self.observers.collector.status(&self.engine)));
+            }
+            Request::Snapshot => return Response::Report(Box::new(self.report())),
+            Request::Mark(name) => {
+                if let Err(error) = self.observers.collector.mark(&self.engine, &name) {
+                    return Response::Refused(error.to_string());
+                }
+                self.observers.record(|recorder| recorder.mark(now, &name));
+            }
+            Request::Command(command) => {
+                self.observers.record(|recorder| recorder.command(now, command));
+                self.engine.command(now, command);
+                self.obey();
+            }
+        }
+        self.observers.raise_news();
+        Response::Done
+    }
+
+    pub fn report(&mut self) -> Report {
+        self.catch_up();
+        self.observers.collector.report(&self.engine)
+    }
+
+    pub fn flush_recording(&mut self) {
+        self.observers.flush_recording();
+    }
+
+    /// Takes no more requests, and hurries the rest and all dirty data to the image.
+    pub fn shut_down(&mut self) {
+        let now = self.catch_up();
+        self.draining = true;
+        self.observers.finish_recording(now);
+        self.engine.shut_down(now);
+        self.obey();
+    }
+
+    fn end(mut self, outcome: Status) -> Ending {
+        self.tell_guest();
+        self.mail.close();
+        let report = self.observers.collector.report(&self.engine);
+        Ending { outcome, report, recorded: self.observers.recorded() }
+    }
+
+    /// Does some of whatever there is to do, and says whether there was anything.
+    #[inline]
+    fn turn(&mut self) -> bool {
+        let mut worked = self.read_mail();
+        if self.engine.next_deadline().is_some_and(|deadline| deadline <= self.clock.now()) {
+            self.catch_up();
+            worked = true;
+        }
+        for _ in 0..REQUESTS_IN_A_TURN {
+            let taken = if self.draining { None } else { self.device.take(|| self.clock.now()) };
+            let Some(request) = taken else {
+                self.tell_guest();
+                return worked;
+            };
+            let now = request.arrived;
+            if self.observers.recorder.is_some() {
+                // A recording keeps what happened before the request before it.
+                self.engine.advance(now);
+                self.obey();
+                self.observers.record(|recorder| recorder.request(now, &request));
+            }
+            self.engine.submit(now, request);
+            self.obey();
+            worked = true;
+        }
+        if self.observers.untold() >= COMPLETIONS_IN_A_BATCH {
+            self.tell_guest();
+        }
+        true
+    }
+
+    #[inline]
+    fn read_mail(&mut self) -> bool {
+        self.mail.collect(&mut self.letters);
+        if self.letters.is_empty() {
+            return false;
+        }
+        let mut letters = std::mem::take(&mut self.letters);
+        for letter in letters.drain(..) {
+            match letter {
+                Letter::Change(change) => {
+                    self.clock.start();
+                    self.tell_guest();
+                    self.device.apply(change);
+                    self.observers.raise_news();
+                }
+                Letter::ImageDone(job, result) => {
+                    self.storage.worker_job_ended(&job);
+                    self.job_done(&job, result);
+                }
+                Letter::StrandedDone(job, result, took) => {
+                    self.storage.stranded_job_ended(took);
+                    self.job_done(&job, result);
+                }
+                Letter::Call(call) => call(self),
+            }
+        }
+        self.letters = letters;
+        true
+    }
+
+    /// Brings the engine, the guest and the observers up to the present.
+    fn catch_up(&mut self) -> Nanos {
+        self.engine.advance(self.clock.now());
+        self.obey();
+        self.tell_guest();
+        self.engine.now()
+    }
+
+    #[inline]
+    fn job_done(&mut self, job: &Job, result: io::Result<()>) {
+        let status = self.storage.status(job, result);
+        self.engine.io_done(self.clock.now(), job.op, status);
+        self.obey();
+    }
+
+    /// Carries out all that the engine has asked for. It must follow every call on the engine.
+    #[inline]
+    fn obey(&mut self) {
+        loop {
+            while let Some(event) = self.engine.poll_event() {
+                self.observers.collector.event(&self.engine, &event);
+                self.observers.raise_news();
+            }
+            let Some(action) = self.engine.poll_action() else { return };
+            let (storage, device) = (&mut self.storage, &self.device);
+            match action {
+                Action::Alloc { buffer, len } => storage.alloc(buffer, len),
+                Action::Free { buffer } => storage.free(buffer),
+                Action::Copy { from, to, len } => {
+                    storage.spans(device, to, len).copy_from(&storage.spans(device, from, len));
+                }
+                Action::Clear { to, len } => storage.spans(device, to, len).clear(),
+                Action::Image { op, io } => {
+                    if storage.start(device, op, io) {
+                        self.engine.io_done(self.clock.now(), op, Status::Ok);
+                    }
+                }
+                Action::Flash { io, .. } => match io {},
+                Action::Complete(completion) => self.complete(completion),
+            }
+        }
+    }
+
+    #[inline]
+    fn complete(&mut self, completion: Completion) {
+        if completion.request.kind.changes_data() {
+            self.snapshot_changed = self.is_snapshot;
+        }
+        self.note_volatile();
+        self.device.complete(completion.request.id, completion.status);
+        self.observers.completed(completion);
+    }
+
+    #[inline]
+    fn note_volatile(&mut self) {
+        self.device.set_volatile(self.snapshot_changed || self.engine.holds_writes_in_ram());
+    }
+
+    #[inline]
+    fn tell_guest(&mut self) {
+        self.note_volatile();
+        self.device.notify();
+        if self.observers.untold() > 0 {
+            self.observers.told(self.clock.now());
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! Those who follow a run: the report and the recording.
+
+use std::io;
+use std::sync::Arc;
+
+use drowse_engine::Completion;
+use drowse_powermodel::Nanos;
+use drowse_report::Collector;
+use drowse_trace::Recorder;
+
+use crate::control::News;
+use crate::recording::Spool;
+
+pub(crate) struct Observers {
+    pub collector: Collector,
+    pub recorder: Option<Recorder<Spool>>,
+    pub news: Vec<Arc<News>>,
+    /// Completions that the guest has not been told of yet.
+    untold: Vec<Completion>,
+    recording_fault: Option<io::Error>,
+}
+
+impl Observers {
+    pub fn new(collector: Collector) -> Self {
+        Self {
+            collector,
+            recorder: None,
+            news: Vec::new(),
+            untold: Vec::new(),
+            recording_fault: None,
+        }
+    }
+
+    #[inline]
+    pub(super) fn record(&mut self, entry: impl FnOnce(&mut Recorder<Spool>)) {
+        if let Some(recorder) = &mut self.recorder {
+            entry(recorder);
+        }
+    }
+
+    #[inline]
+    pub(super) fn completed(&mut self, completion: Completion) {
+        self.record(|recorder| recorder.completion(&completion));
+        self.untold.push(completion);
+    }
+
+    #[inline]
+    pub(super) fn untold(&self) -> usize {
+        self.untold.len()
+    }
+
+    /// The guest has been told of every completion so far.
+    #[inline]
+    pub(super) fn told(&mut self, at: Nanos) {
+        for completion in self.untold.drain(..) {
+            self.collector.delivered(&completion, at);
+        }
+        self.raise_news();
+    }
+
+    #[inline]
+    pub(super) fn raise_news(&self) {
+        self.news.iter().for_each(|news| news.raise());
+    }
+
+    pub(super) fn flush_recording(&mut self) {
+        if let Some(Err(error)) = self.recorder.as_mut().map(Recorder::flush) {
+            tracing::warn!("the recording stops here: {error}");
+            (self.recorder, self.recording_fault) = (None, Some(error));
+        }
+    }
+
+    pub(super) fn finish_recording(&mut self, now: Nanos) {
+        if let Some(mut recorder) = self.recorder.take() {
+            self.recording_fault = recorder.finish(now).err();
+        }
+    }
+
+    /// Whether the whole recording was handed to its file.
+    pub(super) fn recorded(&mut self) -> io::Result<()> {
+        self.recording_fault.take().map_or(Ok(()), Err)
+    }
+}

@@ -1,0 +1,159 @@
+//! Carries out the engine's actions on memory and on the image, each by the quickest safe way.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use drowse_engine::{Buffer, ImageIo, Mem, Op, Status};
+use drowse_powermodel::ByteSize;
+use drowse_store::{Image, Pages, Spans};
+use drowse_vhost::{Device, LogLimit};
+
+use super::Mail;
+use super::workers::{Job, Work, Workers};
+use crate::ServerError;
+
+/// Copying more than this on the data thread would make other completions late.
+const MAX_INLINE_BYTES: usize = 256 << 10;
+/// After the image has blocked the data thread, workers do its I/O for this many times as long.
+const DISTRUST: u32 = 20;
+const MAX_DISTRUST: Duration = Duration::from_secs(60);
+
+pub(crate) struct Storage {
+    pub(super) image: Arc<Image>,
+    cache: Pages,
+    scratch: Vec<Option<Pages>>,
+    workers: Workers,
+    /// Jobs for the data thread itself, to be run from its seat.
+    inline: VecDeque<Job>,
+    /// A former data thread is still inside such a job.
+    stranded: bool,
+    distrusted_until: Option<Instant>,
+    syncing: bool,
+    faults: LogLimit,
+}
+
+impl Storage {
+    pub fn new(image: Image, cache: ByteSize, mail: Mail) -> Result<Self, ServerError> {
+        let image = Arc::new(image);
+        Ok(Self {
+            cache: Pages::new(cache.0 as usize).map_err(ServerError::Cache)?,
+            scratch: Vec::new(),
+            workers: Workers::new(Arc::clone(&image), mail)?,
+            image,
+            inline: VecDeque::new(),
+            stranded: false,
+            distrusted_until: None,
+            syncing: false,
+            faults: LogLimit::default(),
+        })
+    }
+
+    /// Whether no I/O is out.
+    pub(super) fn is_idle(&self) -> bool {
+        self.workers.busy == 0 && self.inline.is_empty() && !self.stranded
+    }
+
+    pub(super) fn alloc(&mut self, buffer: usize, len: u64) {
+        if self.scratch.len() <= buffer {
+            self.scratch.resize_with(buffer + 1, || None);
+        }
+        self.scratch[buffer] = Some(Pages::new(len as usize).expect("the host is out of memory"));
+    }
+
+    pub(super) fn free(&mut self, buffer: usize) {
+        self.scratch[buffer] = None;
+    }
+
+    /// The memory that an action names, for the length of that action.
+    #[inline]
+    pub(super) fn spans(&self, device: &Device, mem: Mem, len: u64) -> Spans {
+        let buffers = match mem.buffer {
+            Buffer::Guest(id) => device.data(id),
+            Buffer::Scratch(buffer) => {
+                self.scratch[buffer].as_ref().expect("it is in use").buffers()
+            }
+            Buffer::Cache => self.cache.buffers(),
+        };
+        // SAFETY: the engine frees no buffer and completes no request while an action on its memory
+        // is unfinished, and the data thread's state is never dropped with I/O out.
+        unsafe { Spans::new(buffers, mem.offset as usize, len as usize) }
+    }
+
+    /// Begins an operation, and says whether it has succeeded already.
+    #[inline]
+    pub(super) fn start(&mut self, device: &Device, op: Op, io: ImageIo) -> bool {
+        let (work, likely_quick) = match io {
+            ImageIo::Read { extent, to } => {
+                let to = self.spans(device, to, extent.len);
+                let small = to.bytes() <= MAX_INLINE_BYTES;
+                let cached =
+                    if small { self.image.read_if_cached(extent.offset, &to) } else { None };
+                if cached == Some(true) {
+                    return true;
+                }
+                (Work::Read(extent.offset, to), small && cached.is_none())
+            }
+            ImageIo::Write { extent, from } => {
+                let from = self.spans(device, from, extent.len);
+                let small = from.bytes() <= MAX_INLINE_BYTES;
+                (Work::Write(extent.offset, from), small)
+            }
+            ImageIo::Zero { extent, unmap } => (Work::Zero { extent, unmap }, false),
+            ImageIo::Sync => {
+                self.syncing = true;
+                (Work::Sync, false)
+            }
+        };
+        if likely_quick && self.is_trusted() {
+            self.inline.push_back(Job { op, work });
+        } else {
+            self.workers.give(Job { op, work });
+        }
+        false
+    }
+
+    #[inline]
+    pub(super) fn next_inline(&mut self) -> Option<Job> {
+        self.inline.pop_front()
+    }
+
+    /// The data thread blocked in an inline job, and this is its successor.
+    pub(super) fn strand(&mut self) {
+        self.stranded = true;
+        while let Some(job) = self.inline.pop_front() {
+            self.workers.give(job);
+        }
+    }
+
+    pub(super) fn stranded_job_ended(&mut self, took: Duration) {
+        self.stranded = false;
+        self.distrusted_until = Some(Instant::now() + MAX_DISTRUST.min(took * DISTRUST));
+    }
+
+    pub(super) fn worker_job_ended(&mut self, job: &Job) {
+        self.workers.busy -= 1;
+        self.syncing &= !matches!(job.work, Work::Sync);
+    }
+
+    /// The outcome of a job for the engine. A failure is logged.
+    #[inline]
+    pub(super) fn status(&mut self, job: &Job, result: io::Result<()>) -> Status {
+        let Err(error) = result else { return Status::Ok };
+        let doing = match job.work {
+            Work::Read(offset, _) => format!("read the image at byte {offset}"),
+            Work::Write(offset, _) => format!("write the image at byte {offset}"),
+            Work::Zero { extent, .. } => format!("zero the image at byte {}", extent.offset),
+            Work::Sync => "sync the image, so every flush fails from now on".into(),
+        };
+        self.faults.warn(format_args!("cannot {doing}: {error}"));
+        Status::Failed
+    }
+
+    #[inline]
+    fn is_trusted(&mut self) -> bool {
+        self.distrusted_until.take_if(|until| *until <= Instant::now());
+        !self.stranded && !self.syncing && self.distrusted_until.is_none()
+    }
+}

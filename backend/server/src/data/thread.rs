@@ -1,0 +1,134 @@
+//! The data thread's loop: when it works, polls and sleeps.
+
+use std::io;
+use std::mem::ManuallyDrop;
+use std::num::NonZero;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use drowse_engine::Timing;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use tokio::sync::oneshot;
+
+use super::seat::Seat;
+use super::{Core, Ending, Letter};
+
+/// A timer is set this much early and the rest is polled, since waking takes about this long.
+const WAKE_AHEAD: Duration = Duration::from_micros(100);
+
+/// After a crash workers may still be writing to its buffers, so it is dropped only on purpose.
+type Held = ManuallyDrop<Box<Core>>;
+
+struct Shared {
+    seat: Seat<Held>,
+    ended: Mutex<Option<oneshot::Sender<Ending>>>,
+}
+
+/// Starts the data thread and its relief. The result is an error if they crash.
+pub(super) fn spawn(core: Core) -> io::Result<oneshot::Receiver<Ending>> {
+    let (ended, ending) = oneshot::channel();
+    let shared = Arc::new(Shared { seat: Seat::new(), ended: Mutex::new(Some(ended)) });
+    for first in [None, Some(ManuallyDrop::new(Box::new(core)))] {
+        let shared = Arc::clone(&shared);
+        thread::Builder::new().name("data".into()).spawn(move || {
+            // By default a timer may be 50 microseconds late.
+            let _ = rustix::thread::set_current_timer_slack(NonZero::new(1));
+            let ending = catch_unwind(AssertUnwindSafe(|| take_turns(first, &shared.seat)));
+            let ended = shared.ended.lock().unwrap_or_else(PoisonError::into_inner).take();
+            if let (Some(ended), Ok(ending)) = (ended, ending) {
+                let _ = ended.send(ending);
+            }
+        })?;
+    }
+    Ok(ending)
+}
+
+fn take_turns(mut first: Option<Held>, seat: &Seat<Held>) -> Ending {
+    loop {
+        let core = first.take().unwrap_or_else(|| {
+            let mut core = seat.relieve();
+            core.storage.strand();
+            core
+        });
+        if let Some(ending) = lead(core, seat) {
+            return ending;
+        }
+    }
+}
+
+/// Runs the engine to its end, or until this thread blocks and is relieved.
+fn lead(mut core: Held, seat: &Seat<Held>) -> Option<Ending> {
+    let (image, mail) = (Arc::clone(&core.storage.image), Arc::clone(&core.mail));
+    let mut idle_since = None;
+    loop {
+        let mut worked = core.turn();
+        while let Some(job) = core.storage.next_inline() {
+            let began = Instant::now();
+            let (back, result) = seat.leave(core, || job.run(&image));
+            let Some(back) = back else {
+                mail.post(Letter::StrandedDone(job, result, began.elapsed()));
+                return None;
+            };
+            core = back;
+            core.job_done(&job, result);
+            worked = true;
+        }
+        if let Some(outcome) = core.engine.outcome() {
+            return Some(ManuallyDrop::into_inner(core).end(outcome));
+        }
+        if worked {
+            idle_since = None;
+        } else {
+            core.rest(*idle_since.get_or_insert_with(Instant::now));
+        }
+    }
+}
+
+impl Core {
+    /// Passes a little time with nothing to do.
+    fn rest(&mut self, idle_since: Instant) {
+        self.tell_guest();
+        let deadline = self.engine.next_deadline();
+        // Host I/O cannot be hurried, and the timers beyond it must not be.
+        if (self.draining || self.device.is_stopping())
+            && self.storage.is_idle()
+            && let Some(deadline) = deadline
+        {
+            return self.clock.skip_to(deadline);
+        }
+        let punctual =
+            self.engine.config().timing == Timing::Model && self.device.open_requests() > 0;
+        let ahead = if punctual { WAKE_AHEAD } else { Duration::ZERO };
+        let timeout = deadline.filter(|_| self.clock.is_running());
+        let timeout = timeout.map(|deadline| self.clock.until(deadline).saturating_sub(ahead));
+        if idle_since.elapsed() < self.patience.window() || timeout == Some(Duration::ZERO) {
+            return std::hint::spin_loop();
+        }
+        if self.sleep(timeout) {
+            self.patience.missed(idle_since.elapsed());
+        }
+    }
+
+    /// Says whether it was woken by work rather than by the timeout.
+    fn sleep(&mut self, timeout: Option<Duration>) -> bool {
+        if !self.draining && !self.device.prepare_to_sleep() {
+            return true;
+        }
+        let Some(bell) = self.mail.prepare_to_sleep() else {
+            self.mail.wake(false);
+            return true;
+        };
+        let sources = std::iter::once(bell).chain(self.device.kicks());
+        let mut sources: Vec<_> =
+            sources.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
+        // The kernel adds up to 0.5% to a timeout, so a long one is taken in two steps.
+        let timeout = timeout.and_then(|wait| Timespec::try_from(wait - wait / 128).ok());
+        let woken = poll(&mut sources, timeout.as_ref()).is_ok_and(|ready| ready > 0);
+        let ready: Vec<_> = sources.iter().map(|source| !source.revents().is_empty()).collect();
+        self.mail.wake(ready[0]);
+        self.device.wake(ready.into_iter().skip(1));
+        woken
+    }
+}

@@ -1,0 +1,99 @@
+//! Threads for image I/O that may take a while.
+
+use std::collections::VecDeque;
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread;
+
+use drowse_engine::Op;
+use drowse_prefetch::Extent;
+use drowse_store::{Image, Spans};
+
+use super::{Letter, Mail};
+
+/// As deep as a SATA disk's own queue.
+const MAX_THREADS: usize = 32;
+
+pub(crate) enum Work {
+    Read(u64, Spans),
+    Write(u64, Spans),
+    Zero { extent: Extent, unmap: bool },
+    Sync,
+}
+
+pub(crate) struct Job {
+    pub op: Op,
+    pub work: Work,
+}
+
+impl Job {
+    /// A damaged qcow2 file is input too, so a panic in its reader is one more I/O error.
+    #[inline]
+    pub fn run(&self, image: &Image) -> io::Result<()> {
+        let run = || match &self.work {
+            Work::Read(offset, to) => image.read(*offset, to),
+            Work::Write(offset, from) => image.write(*offset, from),
+            Work::Zero { extent, unmap } => image.zero(*extent, *unmap),
+            Work::Sync => image.sync(),
+        };
+        catch_unwind(AssertUnwindSafe(run)).unwrap_or_else(|_| Err(io::Error::other("it panicked")))
+    }
+}
+
+struct Shared {
+    image: Arc<Image>,
+    mail: Mail,
+    /// No longer than the number of operations that the engine has out.
+    jobs: Mutex<VecDeque<Job>>,
+    posted: Condvar,
+}
+
+pub(super) struct Workers {
+    shared: Arc<Shared>,
+    threads: usize,
+    /// Jobs given out and not yet reported done.
+    pub busy: usize,
+}
+
+impl Workers {
+    pub fn new(image: Arc<Image>, mail: Mail) -> io::Result<Self> {
+        let shared = Shared { image, mail, jobs: Mutex::default(), posted: Condvar::new() };
+        let mut workers = Self { shared: Arc::new(shared), threads: 0, busy: 0 };
+        workers.add_thread()?;
+        Ok(workers)
+    }
+
+    pub fn give(&mut self, job: Job) {
+        self.busy += 1;
+        if self.threads < self.busy.min(MAX_THREADS) {
+            // Without another thread the job waits for one of those there are.
+            let _ = self.add_thread();
+        }
+        self.shared.jobs().push_back(job);
+        self.shared.posted.notify_one();
+    }
+
+    fn add_thread(&mut self) -> io::Result<()> {
+        let shared = Arc::clone(&self.shared);
+        thread::Builder::new().name("image-io".into()).spawn(move || shared.work())?;
+        self.threads += 1;
+        Ok(())
+    }
+}
+
+impl Shared {
+    fn jobs(&self) -> MutexGuard<'_, VecDeque<Job>> {
+        self.jobs.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn work(&self) {
+        loop {
+            let jobs = self.posted.wait_while(self.jobs(), |jobs| jobs.is_empty());
+            let job = jobs.unwrap_or_else(PoisonError::into_inner).pop_front();
+            let job = job.expect("the queue is not empty");
+            let result = job.run(&self.image);
+            self.mail.post(Letter::ImageDone(job, result));
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! How other threads reach the data thread.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use rustix::event::{EventfdFlags, eventfd};
+
+/// A queue with one reader, which costs a system call only while that reader sleeps. It needs no
+/// limit of its own: each letter answers an operation that the engine began, or has a sender that
+/// waits for the reply.
+pub(crate) struct Mailbox<T> {
+    /// `None` once the reader has gone.
+    letters: Mutex<Option<Vec<T>>>,
+    has_mail: AtomicBool,
+    asleep: AtomicBool,
+    bell: OwnedFd,
+}
+
+impl<T> Mailbox<T> {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self {
+            letters: Mutex::new(Some(Vec::new())),
+            has_mail: AtomicBool::new(false),
+            asleep: AtomicBool::new(false),
+            bell: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
+        })
+    }
+
+    /// Drops the letter if the reader has gone.
+    pub fn post(&self, letter: T) {
+        if let Some(letters) = &mut *self.letters() {
+            letters.push(letter);
+        }
+        // Either this sees `asleep`, or `prepare_to_sleep` sees `has_mail`.
+        self.has_mail.store(true, Ordering::SeqCst);
+        if self.asleep.swap(false, Ordering::SeqCst) {
+            let _ = rustix::io::write(&self.bell, &1u64.to_ne_bytes());
+        }
+    }
+
+    /// Moves all letters, oldest first, into `empty`.
+    #[inline]
+    pub fn collect(&self, empty: &mut Vec<T>) {
+        if self.has_mail.load(Ordering::Relaxed)
+            && self.has_mail.swap(false, Ordering::SeqCst)
+            && let Some(letters) = &mut *self.letters()
+        {
+            std::mem::swap(letters, empty);
+        }
+    }
+
+    /// What to sleep on, unless there is mail already.
+    pub fn prepare_to_sleep(&self) -> Option<BorrowedFd<'_>> {
+        self.asleep.store(true, Ordering::SeqCst);
+        (!self.has_mail.load(Ordering::SeqCst)).then(|| self.bell.as_fd())
+    }
+
+    pub fn wake(&self, bell_rang: bool) {
+        self.asleep.store(false, Ordering::SeqCst);
+        if bell_rang {
+            let _ = rustix::io::read(&self.bell, &mut [0; 8]);
+        }
+    }
+
+    pub fn close(&self) {
+        *self.letters() = None;
+    }
+
+    fn letters(&self) -> MutexGuard<'_, Option<Vec<T>>> {
+        self.letters.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

@@ -1,0 +1,144 @@
+//! A server's life, from opening its files to its last report.
+
+use std::io;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use drowse_engine::flash::FlashContents;
+use drowse_engine::{Engine, Status, Timing};
+use drowse_report::Collector;
+use drowse_store::{Access, Image};
+use drowse_trace::{Header, Recorder};
+use drowse_vhost::{Device, Disk};
+use tokio::runtime::Runtime;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::oneshot;
+
+use crate::control::{self, News};
+use crate::data::{Core, Ending, Letter, Mail, Observers, Storage};
+use crate::mailbox::Mailbox;
+use crate::socket::{self, SocketFile};
+use crate::{ServerError, Settings, outputs, recording};
+
+/// A server that is taking clients.
+pub struct Server {
+    settings: Settings,
+    runtime: Runtime,
+    signals: [Signal; 3],
+    mail: Mail,
+    ended: oneshot::Receiver<Ending>,
+    recording: Option<JoinHandle<io::Result<()>>>,
+    sockets: Vec<SocketFile>,
+}
+
+impl Server {
+    /// Checks everything it can before it changes any file. The socket's path appears last.
+    pub fn start(mut settings: Settings) -> Result<Self, ServerError> {
+        settings.config.check_live()?;
+        outputs::check_distinct(&settings)?;
+        let image = open_image(&settings)?;
+        settings.config.disk_bytes = Some(image.bytes());
+        socket::make_way(&settings.socket)?;
+        check_outputs(&settings)?;
+        let control = drowse_control::Listener::bind(&settings.control)?;
+
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let entered = runtime.enter();
+        let signals = [
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::hangup())?,
+        ];
+        let mail = Arc::new(Mailbox::new()?);
+        let device = Device::new(Disk {
+            bytes: image.bytes(),
+            block_bytes: settings.block_bytes,
+            read_only: settings.access == Access::ReadOnly,
+            serial: settings.name.clone(),
+        });
+        let storage = Storage::new(image, settings.config.policy.cache, mail.clone())?;
+        let engine = Engine::live(settings.config.clone(), FlashContents::default())?;
+        let (observers, recording) = observe(&settings, &engine, &mail)?;
+        let ended = Core::spawn(&settings, engine, device, storage, observers, mail.clone())?;
+
+        let asked = mail.clone();
+        tokio::spawn(control.serve(move |request| control::answer(asked.clone(), request)));
+        let (listener, socket) = socket::listen(&settings.socket)?;
+        let changes = mail.clone();
+        drowse_vhost::listen(listener, move |change| changes.post(Letter::Change(change)))?;
+        drop(entered);
+        Ok(Self { settings, runtime, signals, mail, ended, recording, sockets: vec![socket] })
+    }
+
+    /// Serves until SIGINT, SIGTERM or SIGHUP, then writes all dirty data and the report.
+    pub fn run(self) -> Result<(), ServerError> {
+        let Self { settings, runtime, mut signals, mail, mut ended, recording, sockets } = self;
+        let [interrupt, terminate, hangup] = &mut signals;
+        let ending = runtime.block_on(async {
+            tokio::select! {
+                ending = &mut ended => return ending,
+                _ = interrupt.recv() => {}
+                _ = terminate.recv() => {}
+                _ = hangup.recv() => {}
+            }
+            mail.post(Letter::Call(Box::new(Core::shut_down)));
+            ended.await
+        });
+        // This waits for a periodic report that is being written, which must not land after the last.
+        drop((runtime, sockets));
+        let ending = ending.map_err(|_| ServerError::Crashed)?;
+        let reported = settings.report.map_or(Ok(()), |path| ending.report.write(&path));
+        let recorded = recording.and_then(|thread| thread.join().ok()).unwrap_or(Ok(()));
+        if ending.outcome == Status::Failed {
+            return Err(ServerError::WritesLost(settings.image));
+        }
+        reported?;
+        let path = settings.record.unwrap_or_default();
+        recorded.and(ending.recorded).map_err(|error| ServerError::Recording(path, error))
+    }
+}
+
+fn open_image(settings: &Settings) -> Result<Image, ServerError> {
+    let (path, block_bytes) = (settings.image.clone(), settings.block_bytes);
+    let image = Image::open(&path, settings.format, settings.access)?;
+    match image.bytes() {
+        0 => Err(ServerError::EmptyImage(path)),
+        bytes if bytes.is_multiple_of(block_bytes.into()) => Ok(image),
+        bytes => Err(ServerError::PartialBlock { path, bytes, block_bytes }),
+    }
+}
+
+fn check_outputs(settings: &Settings) -> Result<(), ServerError> {
+    for (flag, path) in [("--report", &settings.report), ("--record", &settings.record)] {
+        let Some(path) = path else { continue };
+        outputs::check_writable(flag, path)?;
+        if settings.config.timing == Timing::Host && outputs::shares_a_disk(&settings.image, path) {
+            tracing::info!("{flag} {path:?} is on the image's disk: writing it wakes a real one");
+        }
+    }
+    Ok(())
+}
+
+/// Sets up the report and the recording. Must run inside the runtime.
+fn observe(
+    settings: &Settings,
+    engine: &Engine,
+    mail: &Mail,
+) -> Result<(Observers, Option<JoinHandle<io::Result<()>>>), ServerError> {
+    let mut observers = Observers::new(Collector::live(engine, &settings.name, settings.speed));
+    let mut listen = || {
+        let news = Arc::new(News::default());
+        observers.news.push(news.clone());
+        news
+    };
+    if let Some(path) = settings.report.clone() {
+        tokio::spawn(control::keep_report(mail.clone(), listen(), path, settings.report_every));
+    }
+    let Some(path) = &settings.record else { return Ok((observers, None)) };
+    tokio::spawn(control::keep_recording(mail.clone(), listen()));
+    let failed = |error| ServerError::Recording(path.clone(), error);
+    let (spool, thread) = recording::spool(path).map_err(failed)?;
+    let header = Header::new(&settings.name, settings.speed, settings.config.clone());
+    observers.recorder = Some(Recorder::new(spool, &header).map_err(failed)?);
+    Ok((observers, Some(thread)))
+}

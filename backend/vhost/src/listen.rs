@@ -1,0 +1,105 @@
+//! Accepts clients, one at a time.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use vhost::vhost_user::{BackendReqHandler, Error};
+
+use crate::session::{Courier, Session};
+use crate::{Change, LogLimit};
+
+/// How long a newcomer waits for the client before it to hang up.
+const HANDOVER: Timespec = Timespec { tv_sec: 1, tv_nsec: 0 };
+/// The pause after a failed `accept`, which is most likely short of descriptors.
+const RETRY: Duration = Duration::from_secs(1);
+
+/// Why the last client was dropped. A VMM that reconnects would give the same reason every second.
+type LastRefusal = Arc<Mutex<(String, LogLimit)>>;
+
+/// Serves `listener` for the rest of the process's life. `deliver` must get each change to
+/// [`crate::Device::apply`], and [`crate::Device::notify`] called after it.
+pub fn listen(
+    listener: UnixListener,
+    deliver: impl Fn(Change) + Send + Sync + 'static,
+) -> io::Result<()> {
+    let courier: Courier = Arc::new(deliver);
+    let accept = move || {
+        let (mut current, mut faults, refusal) =
+            (None, LogLimit::default(), LastRefusal::default());
+        for stream in listener.incoming() {
+            if let Err(error) = stream.and_then(|new| admit(new, &mut current, &courier, &refusal))
+            {
+                faults.warn(format_args!("turned a client away: {error}"));
+                if error.kind() != io::ErrorKind::ResourceBusy {
+                    thread::sleep(RETRY);
+                }
+            }
+        }
+    };
+    thread::Builder::new().name("vhost-accept".into()).spawn(accept).map(drop)
+}
+
+fn admit(
+    stream: UnixStream,
+    current: &mut Option<(UnixStream, JoinHandle<()>)>,
+    courier: &Courier,
+    refusal: &LastRefusal,
+) -> io::Result<()> {
+    if let Some((old, _)) = current {
+        let mut ends = [PollFd::new(old, PollFlags::RDHUP), PollFd::new(&stream, PollFlags::RDHUP)];
+        poll(&mut ends, Some(&HANDOVER))?;
+        if !ends[1].revents().is_empty() {
+            return Ok(());
+        }
+        if ends[0].revents().is_empty() {
+            let busy = "another is using the disk; start one `drowse serve` for each VM";
+            return Err(io::Error::new(io::ErrorKind::ResourceBusy, busy));
+        }
+    }
+    if let Some((_, thread)) = current.take() {
+        let _ = thread.join();
+    }
+    let (watched, courier, refusal) = (stream.try_clone()?, courier.clone(), refusal.clone());
+    let thread = thread::Builder::new().name("vhost-client".into());
+    *current = Some((watched, thread.spawn(move || converse(stream, courier, &refusal))?));
+    Ok(())
+}
+
+fn converse(stream: UnixStream, courier: Courier, refusal: &LastRefusal) {
+    let session = Arc::new(Mutex::new(Session::new(courier, peer_pid(&stream))));
+    let mut handler = BackendReqHandler::from_stream(stream, Arc::clone(&session));
+    let reason = loop {
+        match handler.handle_request() {
+            Ok(()) | Err(Error::SocketRetry(_)) => {}
+            Err(Error::Disconnected | Error::PartialMessage | Error::SocketBroken(_)) => {
+                break None;
+            }
+            Err(Error::ReqHandlerError(cause)) => break Some(cause.to_string()),
+            Err(error) => break Some(format!("it does not speak vhost-user-blk: {error}")),
+        }
+    };
+    let (last, limit) = &mut *refusal.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some(reason) = reason.filter(|reason| reason != last) {
+        limit.warn(format_args!("refused the client: {reason}"));
+        *last = reason;
+    }
+    // The acceptor holds the socket open too.
+    let _ = handler.try_clone_connection().and_then(|end| end.shutdown(std::net::Shutdown::Both));
+    session.lock().unwrap_or_else(PoisonError::into_inner).end();
+}
+
+/// None if the peer is in a process namespace that this one cannot see.
+fn peer_pid(stream: &UnixStream) -> Option<i32> {
+    let mut peer = libc::ucred { pid: 0, uid: 0, gid: 0 };
+    let mut len = size_of_val(&peer) as libc::socklen_t;
+    let (socket, out) = (stream.as_raw_fd(), (&raw mut peer).cast());
+    // SAFETY: `out` and `len` describe `peer`, the structure that this option fills.
+    let result =
+        unsafe { libc::getsockopt(socket, libc::SOL_SOCKET, libc::SO_PEERCRED, out, &mut len) };
+    (result == 0 && peer.pid > 0).then_some(peer.pid)
+}

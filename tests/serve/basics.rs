@@ -1,0 +1,92 @@
+//! What a well-behaved client can do with the disk.
+
+use std::fs;
+
+use drowse_testkit::{Client, pattern, wait_for};
+use rustix::process::Signal;
+
+use crate::{MIB, rig};
+
+const HOST: [&str; 2] = ["--timing", "host"];
+
+#[test]
+fn writes_are_read_back_and_reach_the_image() {
+    let rig = rig(8 * MIB);
+    let server = rig.serve(&["--speed", "100"]);
+    let (mut client, data) = (server.client(), pattern(1, 3 << 20));
+    assert_eq!(client.blkio().get_u64("capacity").unwrap(), 8 * MIB);
+    client.write(512, &data).unwrap();
+    client.flush().unwrap();
+    assert!(client.read(512, data.len()).unwrap() == data);
+    assert!(fs::read(rig.image()).unwrap()[512..][..data.len()] == data);
+}
+
+#[test]
+fn discarded_and_zeroed_ranges_read_as_zeros_and_their_neighbours_do_not() {
+    let rig = rig(MIB);
+    let server = rig.serve(&HOST);
+    let (mut client, mut data) = (server.client(), pattern(2, 65536));
+    client.write(0, &data).unwrap();
+    client.discard(4096, 8192).unwrap();
+    client.write_zeroes(20992, 1024).unwrap();
+    data[4096..][..8192].fill(0);
+    data[20992..][..1024].fill(0);
+    assert!(client.read(0, data.len()).unwrap() == data);
+}
+
+#[test]
+fn the_server_outlives_its_clients() {
+    let rig = rig(MIB);
+    let server = rig.serve(&HOST);
+    for round in 0..5 {
+        server.client().write(0, &pattern(round, 4096)).unwrap();
+        assert_eq!(server.client().read(0, 4096).unwrap(), pattern(round, 4096));
+    }
+}
+
+#[test]
+fn a_second_client_is_turned_away_and_the_first_carries_on() {
+    let rig = rig(MIB);
+    let server = rig.serve(&HOST);
+    let mut first = server.client();
+    assert!(Client::try_connect(&rig.socket(), false).is_err());
+    first.read(0, 512).unwrap();
+    assert!(server.stop().contains("another is using the disk"));
+}
+
+#[test]
+fn each_signal_writes_the_report_removes_the_sockets_and_exits_cleanly() {
+    for signal in [Signal::INT, Signal::TERM, Signal::HUP] {
+        let rig = rig(MIB);
+        let mut server = rig.serve(&["--name", "web", "--timing", "host"]);
+        let mut client = server.client();
+        client.write(0, &[1; 1024]).unwrap();
+        client.flush().unwrap();
+        client.read(0, 512).unwrap();
+        server.signal(signal);
+        assert!(server.wait().success());
+        let report = rig.report();
+        let counts = ["reads", "writes", "flushes", "read_bytes", "write_bytes"];
+        assert_eq!(counts.map(|name| &report["requests"][name]), [1, 1, 1, 512, 1024]);
+        assert_eq!(report["vm"], "web");
+        assert!(!rig.socket().exists() && !rig.control().exists());
+    }
+}
+
+#[test]
+fn a_kill_leaves_the_last_periodic_report() {
+    let rig = rig(MIB);
+    let server = rig.serve(&["--report-every", "50ms"]);
+    server.client().read(0, 512).unwrap();
+    let has_read = || rig.path("report.json").exists() && rig.report()["requests"]["reads"] == 1;
+    wait_for("a report with the read", || has_read().then_some(()));
+    server.kill();
+    assert!(has_read());
+}
+
+#[test]
+fn model_time_starts_with_the_first_client() {
+    let rig = rig(MIB);
+    rig.serve(&["--speed", "1000"]).stop();
+    assert_eq!(rig.report()["duration_s"], 0.0);
+}
