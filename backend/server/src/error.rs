@@ -13,6 +13,8 @@ pub enum ServerError {
     #[error(transparent)]
     Control(#[from] drowse_control::ControlError),
     #[error(transparent)]
+    Link(#[from] drowse_link::LinkError),
+    #[error(transparent)]
     Report(#[from] drowse_report::FileError),
     #[error("the image {0:?} is empty: give it a size, as with `truncate -s 1G FILE`")]
     EmptyImage(PathBuf),

@@ -27,12 +27,14 @@ pub(crate) fn folder_of(path: &Path) -> &Path {
 }
 
 pub(crate) fn check_distinct(settings: &Settings) -> Result<(), ServerError> {
+    let forwarded = settings.forwarded_socket();
     let named = [
         ("--image", Some(&settings.image)),
         ("--nvcache", settings.nvcache.as_ref()),
         ("--socket", Some(&settings.socket)),
         ("--control", Some(&settings.control)),
         ("--vsock", settings.vsock.as_ref()),
+        ("the forwarded vsock socket", forwarded.as_ref()),
         ("--report", settings.report.as_ref()),
         ("--record", settings.record.as_ref()),
     ];

@@ -12,8 +12,10 @@ const MAX_WAITING_CHUNKS: usize = 128;
 /// A writer that never waits. If the file falls too far behind, the recording ends there.
 pub(crate) struct Spool(SyncSender<Vec<u8>>);
 
-/// The thread ends, with the file synced, once the spool is dropped.
-pub(crate) fn spool(path: &Path) -> io::Result<(Spool, JoinHandle<io::Result<()>>)> {
+/// The thread that writes the file. It ends, with the file synced, once the spool is dropped.
+pub(crate) type Spooler = JoinHandle<io::Result<()>>;
+
+pub(crate) fn spool(path: &Path) -> io::Result<(Spool, Spooler)> {
     let mut file = File::options().write(true).create(true).truncate(false).open(path)?;
     file.try_lock()?;
     file.set_len(0)?;

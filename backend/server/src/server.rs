@@ -1,11 +1,10 @@
 //! A server's life, from opening its files to its last report.
 
-use std::io;
 use std::sync::Arc;
-use std::thread::JoinHandle;
 
 use drowse_engine::flash::FlashContents;
 use drowse_engine::{Engine, Status, Timing};
+use drowse_link::Link;
 use drowse_report::Collector;
 use drowse_store::{Access, Image};
 use drowse_trace::{Header, Recorder};
@@ -17,7 +16,8 @@ use tokio::sync::oneshot;
 use crate::control::{self, News};
 use crate::data::{Core, Ending, Letter, Mail, Observers, Storage};
 use crate::mailbox::Mailbox;
-use crate::socket::{self, SocketFile};
+use crate::recording::Spooler;
+use crate::socket::{self, Hidden, SocketFile};
 use crate::{ServerError, Settings, outputs, recording};
 
 /// A server that is taking clients.
@@ -27,7 +27,7 @@ pub struct Server {
     signals: [Signal; 3],
     mail: Mail,
     ended: oneshot::Receiver<Ending>,
-    recording: Option<JoinHandle<io::Result<()>>>,
+    recording: Option<Spooler>,
     sockets: Vec<SocketFile>,
 }
 
@@ -38,7 +38,7 @@ impl Server {
         outputs::check_distinct(&settings)?;
         let image = open_image(&settings)?;
         settings.config.disk_bytes = Some(image.bytes());
-        socket::make_way(&settings.socket)?;
+        let (listener, socket) = socket::listen(&settings.socket)?;
         check_outputs(&settings)?;
         let control = drowse_control::Listener::bind(&settings.control)?;
 
@@ -54,20 +54,22 @@ impl Server {
             bytes: image.bytes(),
             block_bytes: settings.block_bytes,
             read_only: settings.access == Access::ReadOnly,
-            serial: settings.name.clone(),
+            serial: settings.serial(),
         });
+        let (link, mut hidden) = link_to_agent(&settings, &mail)?;
         let storage = Storage::new(image, settings.config.policy.cache, mail.clone())?;
         let engine = Engine::live(settings.config.clone(), FlashContents::default())?;
-        let (observers, recording) = observe(&settings, &engine, &mail)?;
+        let (observers, recording) = observe(&settings, &engine, link, &mail)?;
         let ended = Core::spawn(&settings, engine, device, storage, observers, mail.clone())?;
 
         let asked = mail.clone();
         tokio::spawn(control.serve(move |request| control::answer(asked.clone(), request)));
-        let (listener, socket) = socket::listen(&settings.socket)?;
         let changes = mail.clone();
         drowse_vhost::listen(listener, move |change| changes.post(Letter::Change(change)))?;
+        hidden.push(socket);
+        let sockets = hidden.into_iter().map(Hidden::publish).collect::<Result<_, _>>()?;
         drop(entered);
-        Ok(Self { settings, runtime, signals, mail, ended, recording, sockets: vec![socket] })
+        Ok(Self { settings, runtime, signals, mail, ended, recording, sockets })
     }
 
     /// Serves until SIGINT, SIGTERM or SIGHUP, then writes all dirty data and the report.
@@ -119,13 +121,40 @@ fn check_outputs(settings: &Settings) -> Result<(), ServerError> {
     Ok(())
 }
 
+fn link_to_agent(
+    settings: &Settings,
+    mail: &Mail,
+) -> Result<(Option<Link>, Vec<Hidden>), ServerError> {
+    let (device, device_path) = settings.vsock.as_deref().map(socket::listen).transpose()?.unzip();
+    let (forwarded, forwarded_path) =
+        settings.forwarded_socket().as_deref().map(socket::listen).transpose()?.unzip();
+    if forwarded.is_none() && settings.vsock_cid.is_none() {
+        return Ok((None, Vec::new()));
+    }
+    let policy = &settings.config.policy;
+    let options = drowse_link::Options {
+        serial: settings.serial(),
+        disk_bytes: settings.config.disk_bytes.unwrap_or_default(),
+        ignores_hints: policy.cache.0 == 0 && policy.nvcache.size.0 == 0,
+        device,
+        forwarded,
+        guest_cid: settings.vsock_cid,
+        kernel_port: settings.vsock_port,
+    };
+    let mail = mail.clone();
+    let link = Link::start(options, move || mail.post(Letter::FromAgent))?;
+    Ok((Some(link), device_path.into_iter().chain(forwarded_path).collect()))
+}
+
 /// Sets up the report and the recording. Must run inside the runtime.
 fn observe(
     settings: &Settings,
     engine: &Engine,
+    link: Option<Link>,
     mail: &Mail,
-) -> Result<(Observers, Option<JoinHandle<io::Result<()>>>), ServerError> {
-    let mut observers = Observers::new(Collector::live(engine, &settings.name, settings.speed));
+) -> Result<(Observers, Option<Spooler>), ServerError> {
+    let mut observers =
+        Observers::new(Collector::live(engine, &settings.name, settings.speed), link);
     let mut listen = || {
         let news = Arc::new(News::default());
         observers.news.push(news.clone());

@@ -6,6 +6,8 @@ use std::time::Duration;
 use drowse_engine::Config;
 use drowse_store::{Access, Format};
 
+const SERIAL_BYTES: usize = 20;
+
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub image: PathBuf,
@@ -17,6 +19,11 @@ pub struct Settings {
     pub control: PathBuf,
     /// The socket of the built-in vsock device.
     pub vsock: Option<PathBuf>,
+    /// The socket of another program's vsock device, which forwards to a path beside it.
+    pub vsock_forwarded: Option<PathBuf>,
+    /// The guest to listen for on the host kernel's vsock, and the port if it is not the usual one.
+    pub vsock_cid: Option<u32>,
+    pub vsock_port: Option<u32>,
     pub nvcache: Option<PathBuf>,
     /// The VM's name in reports, and the disk's serial number.
     pub name: String,
@@ -28,4 +35,17 @@ pub struct Settings {
     pub speed: f64,
     /// Its disk size is taken from the image.
     pub config: Config,
+}
+
+impl Settings {
+    /// The name, as much of it as a virtio serial number holds, and in characters that udev keeps.
+    pub(crate) fn serial(&self) -> String {
+        let safe = |c: char| if c.is_ascii_alphanumeric() || "+-.".contains(c) { c } else { '_' };
+        self.name.chars().map(safe).take(SERIAL_BYTES).collect()
+    }
+
+    /// Where to listen for an agent's connection that another program forwards.
+    pub(crate) fn forwarded_socket(&self) -> Option<PathBuf> {
+        self.vsock_forwarded.as_deref().or(self.vsock.as_deref()).map(drowse_link::forwarded_path)
+    }
 }

@@ -7,6 +7,8 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::os::unix::net::{UnixDatagram, UnixListener};
 use std::path::{Path, PathBuf};
 
+use tempfile::TempPath;
+
 use crate::ServerError;
 use crate::outputs::folder_of;
 
@@ -25,7 +27,7 @@ impl Drop for SocketFile {
 }
 
 /// Clears `path` of a socket that a killed server left, and refuses anything else that is there.
-pub(crate) fn make_way(path: &Path) -> Result<(), ServerError> {
+fn make_way(path: &Path) -> Result<(), ServerError> {
     let failed = |error| ServerError::Listen(path.into(), error);
     if fs::symlink_metadata(path).is_ok_and(|old| !old.file_type().is_socket()) {
         return Err(ServerError::NotASocket(path.into()));
@@ -43,22 +45,33 @@ pub(crate) fn make_way(path: &Path) -> Result<(), ServerError> {
     }
 }
 
-/// Listens on `path`, which does not exist until a connection to it would succeed.
-pub(crate) fn listen(path: &Path) -> Result<(UnixListener, SocketFile), ServerError> {
-    make_way(path)?;
-    bind_then_name(path).map_err(|error| match error.kind() {
-        ErrorKind::AlreadyExists => ServerError::SocketInUse(path.into()),
-        _ => ServerError::Listen(path.into(), error),
-    })
+/// A listening socket under a temporary name.
+pub(crate) struct Hidden {
+    name: TempPath,
+    /// The name goes through this descriptor, so the folder's length does not count against it.
+    _folder: File,
+    path: PathBuf,
 }
 
-fn bind_then_name(path: &Path) -> io::Result<(UnixListener, SocketFile)> {
-    // Reached through its descriptor, the folder's own length does not count against the limit.
-    let folder = File::open(folder_of(path))?;
+/// Listens for `path`, which does not exist until [`Hidden::publish`].
+pub(crate) fn listen(path: &Path) -> Result<(UnixListener, Hidden), ServerError> {
+    make_way(path)?;
+    let failed = |error| ServerError::Listen(path.into(), error);
+    let folder = File::open(folder_of(path)).map_err(failed)?;
     let bound = (tempfile::Builder::new().prefix(".drowse"))
-        .make_in(format!("/proc/self/fd/{}", folder.as_raw_fd()), |name| {
-            UnixListener::bind(name)
-        })?;
-    let inode = fs::metadata(bound.path())?.ino();
-    Ok((bound.persist_noclobber(path)?, SocketFile { path: path.into(), inode }))
+        .make_in(format!("/proc/self/fd/{}", folder.as_raw_fd()), |name| UnixListener::bind(name));
+    let (listener, name) = bound.map_err(|error| failed(error.kind().into()))?.into_parts();
+    Ok((listener, Hidden { name, _folder: folder, path: path.into() }))
+}
+
+impl Hidden {
+    pub fn publish(self) -> Result<SocketFile, ServerError> {
+        let failed = |error: io::Error| match error.kind() {
+            ErrorKind::AlreadyExists => ServerError::SocketInUse(self.path.clone()),
+            _ => ServerError::Listen(self.path.clone(), error),
+        };
+        let inode = fs::metadata(&self.name).map_err(failed)?.ino();
+        self.name.persist_noclobber(&self.path).map_err(|error| failed(error.error))?;
+        Ok(SocketFile { path: self.path, inode })
+    }
 }

@@ -51,6 +51,15 @@ pub struct Args {
     /// Offer a vhost-user-vsock device here, for the guest agent
     #[arg(long, value_name = "PATH")]
     vsock: Option<PathBuf>,
+    /// Hear the agent through another program's vsock device, whose own socket is PATH
+    #[arg(long, value_name = "PATH", conflicts_with = "vsock")]
+    vsock_forwarded: Option<PathBuf>,
+    /// Hear the agent through the host kernel's vsock, from the guest with this context id
+    #[arg(long, value_name = "N")]
+    vsock_cid: Option<u32>,
+    /// The port for --vsock-cid; each server on a host needs its own
+    #[arg(long, value_name = "PORT", requires = "vsock_cid")]
+    vsock_port: Option<u32>,
     /// The NVCache file, on flash; it is made if it does not exist
     #[arg(long, value_name = "FILE")]
     nvcache: Option<PathBuf>,
@@ -149,6 +158,9 @@ impl Args {
             image: self.image,
             socket: self.socket,
             vsock: self.vsock,
+            vsock_forwarded: self.vsock_forwarded,
+            vsock_cid: self.vsock_cid,
+            vsock_port: self.vsock_port,
             nvcache: self.nvcache,
             report: self.report,
             report_every: self.report_every.into(),

@@ -13,8 +13,9 @@ use std::time::Duration;
 
 use drowse_control::{Request, Response};
 use drowse_engine::{Action, Completion, Engine, Status};
+use drowse_link::{Incoming, Link};
 use drowse_powermodel::Nanos;
-use drowse_report::Report;
+use drowse_report::{Collector, Report};
 use drowse_store::Access;
 use drowse_vhost::{Change, Device};
 use tokio::sync::oneshot;
@@ -37,6 +38,8 @@ pub(crate) enum Letter {
     ImageDone(Job, io::Result<()>),
     /// From a former data thread, with how long the job held it.
     StrandedDone(Job, io::Result<()>, Duration),
+    /// The link has messages.
+    FromAgent,
     Call(Box<dyn FnOnce(&mut Core) + Send>),
 }
 
@@ -58,6 +61,7 @@ pub(crate) struct Core {
     patience: Patience,
     mail: Mail,
     letters: Vec<Letter>,
+    agent_has_spoken: bool,
     is_snapshot: bool,
     snapshot_changed: bool,
     draining: bool,
@@ -81,6 +85,7 @@ impl Core {
             patience: Patience::default(),
             mail,
             letters: Vec::new(),
+            agent_has_spoken: false,
             is_snapshot: settings.access == Access::Snapshot,
             snapshot_changed: false,
             draining: false,
@@ -91,7 +96,9 @@ impl Core {
         let now = self.catch_up();
         match request {
             Request::Status => {
-                return Response::Report(Box::new(self.observers.collector.status(&self.engine)));
+                return Response::Report(Box::new(
+                    self.observers.report(&self.engine, Collector::status),
+                ));
             }
             Request::Snapshot => return Response::Report(Box::new(self.report())),
             Request::Mark(name) => {
@@ -112,7 +119,7 @@ impl Core {
 
     pub fn report(&mut self) -> Report {
         self.catch_up();
-        self.observers.collector.report(&self.engine)
+        self.observers.report(&self.engine, Collector::report)
     }
 
     pub fn flush_recording(&mut self) {
@@ -131,14 +138,14 @@ impl Core {
     fn end(mut self, outcome: Status) -> Ending {
         self.tell_guest();
         self.mail.close();
-        let report = self.observers.collector.report(&self.engine);
+        let report = self.observers.report(&self.engine, Collector::report);
         Ending { outcome, report, recorded: self.observers.recorded() }
     }
 
     /// Does some of whatever there is to do, and says whether there was anything.
     #[inline]
     fn turn(&mut self) -> bool {
-        let mut worked = self.read_mail();
+        let mut worked = self.read_mail() | self.hear_agent();
         if self.engine.next_deadline().is_some_and(|deadline| deadline <= self.clock.now()) {
             self.catch_up();
             worked = true;
@@ -189,10 +196,34 @@ impl Core {
                     self.storage.stranded_job_ended(took);
                     self.job_done(&job, result);
                 }
+                Letter::FromAgent => self.agent_has_spoken = true,
                 Letter::Call(call) => call(self),
             }
         }
         self.letters = letters;
+        true
+    }
+
+    /// Takes one message, so that a flood of them cannot hold up requests.
+    #[inline]
+    fn hear_agent(&mut self) -> bool {
+        if !std::mem::take(&mut self.agent_has_spoken) {
+            return false;
+        }
+        let Some(message) = self.observers.link.as_ref().and_then(Link::try_recv) else {
+            return false;
+        };
+        let now = self.catch_up();
+        match message {
+            Incoming::Hint(hint) => {
+                self.observers.record(|recorder| recorder.hint(now, &hint));
+                self.engine.hint(now, &hint);
+                self.obey();
+            }
+            Incoming::Attribution(blame) => self.observers.collector.attribute(now, &blame),
+        }
+        self.observers.raise_news();
+        self.agent_has_spoken = true;
         true
     }
 
@@ -216,8 +247,7 @@ impl Core {
     fn obey(&mut self) {
         loop {
             while let Some(event) = self.engine.poll_event() {
-                self.observers.collector.event(&self.engine, &event);
-                self.observers.raise_news();
+                self.observers.event(&self.engine, &event);
             }
             let Some(action) = self.engine.poll_action() else { return };
             let (storage, device) = (&mut self.storage, &self.device);

@@ -1,11 +1,12 @@
-//! Those who follow a run: the report and the recording.
+//! Those who follow a run: the report, the recording and the guest's agent.
 
 use std::io;
 use std::sync::Arc;
 
-use drowse_engine::Completion;
+use drowse_engine::{Completion, Engine, Event};
+use drowse_link::Link;
 use drowse_powermodel::Nanos;
-use drowse_report::Collector;
+use drowse_report::{Collector, Report};
 use drowse_trace::Recorder;
 
 use crate::control::News;
@@ -14,6 +15,7 @@ use crate::recording::Spool;
 pub(crate) struct Observers {
     pub collector: Collector,
     pub recorder: Option<Recorder<Spool>>,
+    pub(super) link: Option<Link>,
     pub news: Vec<Arc<News>>,
     /// Completions that the guest has not been told of yet.
     untold: Vec<Completion>,
@@ -21,10 +23,11 @@ pub(crate) struct Observers {
 }
 
 impl Observers {
-    pub fn new(collector: Collector) -> Self {
+    pub fn new(collector: Collector, link: Option<Link>) -> Self {
         Self {
             collector,
             recorder: None,
+            link,
             news: Vec::new(),
             untold: Vec::new(),
             recording_fault: None,
@@ -36,6 +39,29 @@ impl Observers {
         if let Some(recorder) = &mut self.recorder {
             entry(recorder);
         }
+    }
+
+    #[inline]
+    pub(super) fn event(&mut self, engine: &Engine, event: &Event) {
+        self.collector.event(engine, event);
+        if let Some(link) = &self.link {
+            link.observe(event, engine.levels());
+        }
+        self.raise_news();
+    }
+
+    /// One of the collector's reports, with the link's counts added.
+    pub(super) fn report(
+        &self,
+        engine: &Engine,
+        make: fn(&Collector, &Engine) -> Report,
+    ) -> Report {
+        let mut report = make(&self.collector, engine);
+        if let Some(link) = &self.link {
+            let counts = serde_json::to_value(link.counters()).and_then(serde_json::from_value);
+            report.link = counts.expect("the link's counters are whole numbers with names");
+        }
+        report
     }
 
     #[inline]
