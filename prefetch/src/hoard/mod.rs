@@ -1,8 +1,13 @@
 //! Which files to keep on flash for when the machine is on battery.
 
+mod battery;
+mod list;
+
 use serde::{Deserialize, Serialize};
 
-use crate::Extent;
+pub use self::battery::{BatteryLife, BatteryUse, Runtime};
+pub use self::list::{HoardFile, HoardList};
+use crate::{Extent, FileHint, HintError};
 
 /// What a guest tells the hoard.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -26,4 +31,16 @@ pub enum HoardHint {
     Power {
         on_battery: bool,
     },
+}
+
+impl HoardHint {
+    /// Checks the hint against the limits and a disk of `disk_bytes`. A file may have no extents.
+    pub fn check(&self, disk_bytes: u64) -> Result<(), HintError> {
+        match self {
+            Self::Opened { extents, .. } | Self::Pin { extents, .. } if !extents.is_empty() => {
+                FileHint { extents: extents.clone(), ..FileHint::default() }.check(disk_bytes)
+            }
+            _ => Ok(()),
+        }
+    }
 }
