@@ -1,0 +1,344 @@
+//! Which pages are in the read cache's slots, and which must go to make room.
+//!
+//! A slot is on one of three shelves. Hoarded pages never leave. The pages read most often, up to
+//! their share, leave only for one that has been read more. The rest leave oldest first. Pure LFU and
+//! pure LRU are the two ends of that share.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use drowse_prefetch::{Extent, PAGE_BYTES, SECTOR_BYTES};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::{CachedPage, NvCachePolicy, ReadCacheMode};
+
+/// Reads are counted for this many pages outside the cache for each slot in it.
+const HISTORY_PER_SLOT: usize = 4;
+const MIN_HISTORY: usize = 4096;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Shelf {
+    #[default]
+    Recent,
+    Frequent,
+    Hoard,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Slot {
+    page: u64,
+    sectors: u8,
+    reads: u32,
+    last_use: u64,
+    /// The `era` in which it last took data from the drive.
+    fetched_in: u32,
+    shelf: Shelf,
+}
+
+/// Sectors that follow each other both on the disk and in the slots.
+#[derive(Clone, Copy)]
+pub(super) struct Run {
+    pub extent: Extent,
+    /// From the first slot.
+    pub offset: u64,
+}
+
+pub(super) struct ReadCache {
+    pub capacity: u32,
+    /// Whether it takes pages that are not hoarded.
+    pub is_open: bool,
+    /// Moved on by the caller, to tell later which pages were fetched since.
+    pub era: u32,
+    frequent_share: f64,
+    slots: Vec<Slot>,
+    free: BTreeSet<u32>,
+    by_page: BTreeMap<u64, u32>,
+    /// By last use.
+    recent: BTreeSet<(u64, u32)>,
+    /// By reads, then last use.
+    frequent: BTreeSet<(u32, u64, u32)>,
+    history: FxHashMap<u64, u32>,
+    hoarded: FxHashSet<u64>,
+    clock: u64,
+}
+
+impl ReadCache {
+    pub fn new(policy: &NvCachePolicy, capacity: u32, pages: &[CachedPage]) -> Self {
+        let used = pages.iter().map(|page| page.slot + 1).max().unwrap_or(0);
+        let mut cache = Self {
+            capacity,
+            is_open: policy.read_cache != ReadCacheMode::None && capacity > 0,
+            era: 0,
+            frequent_share: match policy.read_cache {
+                ReadCacheMode::None | ReadCacheMode::Lru => 0.0,
+                ReadCacheMode::Lfu => 1.0,
+                ReadCacheMode::Both => policy.lfu_share,
+            },
+            slots: vec![Slot::default(); used as usize],
+            free: (0..used).collect(),
+            by_page: BTreeMap::new(),
+            recent: BTreeSet::new(),
+            frequent: BTreeSet::new(),
+            history: FxHashMap::default(),
+            hoarded: FxHashSet::default(),
+            clock: 0,
+        };
+        for &CachedPage { page, slot, sectors, reads } in pages {
+            cache.free.remove(&slot);
+            cache.occupy(slot, Slot { page, sectors, reads, ..Slot::default() });
+        }
+        cache
+    }
+
+    /// The parts of `extent` that it holds, in order.
+    pub fn find(&self, extent: Extent) -> Vec<Run> {
+        let mut runs = Vec::new();
+        for (&page, &index) in self.by_page.range(extent.pages()) {
+            let sectors = self.slots[index as usize].sectors & sectors_of(page, extent);
+            add_runs(&mut runs, page, index, sectors);
+        }
+        runs
+    }
+
+    pub fn was_fetched_in_this_era(&self, extent: Extent) -> bool {
+        let mut slots = self.by_page.range(extent.pages());
+        slots.any(|(_, &index)| self.slots[index as usize].fetched_in == self.era)
+    }
+
+    /// Notes that the guest has read `extent`, from wherever.
+    pub fn count_read(&mut self, extent: Extent) {
+        for page in extent.pages() {
+            if let Some(&index) = self.by_page.get(&page) {
+                self.unshelve(index);
+                self.clock += 1;
+                let slot = &mut self.slots[index as usize];
+                (slot.reads, slot.last_use) = (slot.reads.saturating_add(1), self.clock);
+                self.shelve(index);
+            } else if self.frequent_share > 0.0 {
+                let reads = self.history.entry(page).or_default();
+                *reads = reads.saturating_add(1);
+            }
+        }
+        self.bound_history();
+    }
+
+    /// Gives slots to the pages of `extent` that deserve one. Returns what to write where, and how
+    /// many pages that is. The slots count as filled from now on.
+    pub fn admit(&mut self, extent: Extent, from_drive: bool) -> (Vec<Run>, u64) {
+        let (mut runs, mut pages) = (Vec::new(), 0);
+        for page in extent.pages() {
+            let Some(index) = self.by_page.get(&page).copied().or_else(|| self.make_room(page))
+            else {
+                continue;
+            };
+            let slot = &mut self.slots[index as usize];
+            let sectors = sectors_of(page, extent) & !slot.sectors;
+            if sectors != 0 {
+                slot.sectors |= sectors;
+                slot.fetched_in = if from_drive { self.era } else { slot.fetched_in };
+                add_runs(&mut runs, page, index, sectors);
+                pages += 1;
+            }
+        }
+        self.bound_history();
+        (runs, pages)
+    }
+
+    /// Drops its copies of `extent`, and says whether any was hoarded.
+    pub fn invalidate(&mut self, extent: Extent) -> bool {
+        let held: Vec<u32> = self.by_page.range(extent.pages()).map(|(_, &index)| index).collect();
+        let mut hoarded = false;
+        for index in held {
+            let slot = &mut self.slots[index as usize];
+            hoarded |= slot.shelf == Shelf::Hoard;
+            slot.sectors &= !sectors_of(slot.page, extent);
+            if slot.sectors == 0 {
+                self.vacate(index);
+                self.free.insert(index);
+            }
+        }
+        hoarded
+    }
+
+    /// Makes `pages` the ones that never leave. They need not be in the cache yet.
+    pub fn hoard(&mut self, pages: FxHashSet<u64>) {
+        let old = std::mem::replace(&mut self.hoarded, pages);
+        let changed = old.symmetric_difference(&self.hoarded);
+        let mut moved: Vec<u32> =
+            changed.filter_map(|page| self.by_page.get(page)).copied().collect();
+        moved.sort_unstable();
+        for index in moved {
+            self.unshelve(index);
+            self.shelve(index);
+        }
+    }
+
+    /// Least recently used first.
+    pub fn pages(&self) -> Vec<CachedPage> {
+        let mut used: Vec<u32> = self.by_page.values().copied().collect();
+        used.sort_by_key(|&index| self.slots[index as usize].last_use);
+        let describe = |slot: u32| {
+            let Slot { page, sectors, reads, .. } = self.slots[slot as usize];
+            CachedPage { page, slot, sectors, reads }
+        };
+        used.into_iter().map(describe).collect()
+    }
+
+    fn make_room(&mut self, page: u64) -> Option<u32> {
+        let hoarded = self.hoarded.contains(&page);
+        if !hoarded && !self.is_open {
+            return None;
+        }
+        let reads = self.history.get(&page).copied().unwrap_or(0);
+        let index = if let Some(index) = self.free.pop_first() {
+            index
+        } else if self.slots.len() < self.capacity as usize {
+            self.slots.push(Slot::default());
+            self.slots.len() as u32 - 1
+        } else {
+            let rarest = self.frequent.first().filter(|rarest| hoarded || reads > rarest.0);
+            let index = self.recent.first().map(|old| old.1).or(rarest.map(|rarest| rarest.2))?;
+            self.vacate(index);
+            index
+        };
+        self.history.remove(&page);
+        self.occupy(index, Slot { page, reads, ..Slot::default() });
+        Some(index)
+    }
+
+    fn occupy(&mut self, index: u32, slot: Slot) {
+        self.clock += 1;
+        self.slots[index as usize] = Slot { last_use: self.clock, ..slot };
+        self.by_page.insert(slot.page, index);
+        self.shelve(index);
+    }
+
+    fn vacate(&mut self, index: u32) {
+        self.unshelve(index);
+        let Slot { page, reads, .. } = self.slots[index as usize];
+        self.by_page.remove(&page);
+        if reads > 0 && self.frequent_share > 0.0 {
+            self.history.insert(page, reads);
+        }
+    }
+
+    fn shelve(&mut self, index: u32) {
+        let slot = &mut self.slots[index as usize];
+        if self.hoarded.contains(&slot.page) {
+            slot.shelf = Shelf::Hoard;
+        } else if slot.reads > 0 && self.frequent_share > 0.0 {
+            slot.shelf = Shelf::Frequent;
+            self.frequent.insert((slot.reads, slot.last_use, index));
+        } else {
+            slot.shelf = Shelf::Recent;
+            self.recent.insert((slot.last_use, index));
+        }
+        let room = (self.capacity as usize).saturating_sub(self.hoarded.len());
+        while self.frequent.len() as f64 > room as f64 * self.frequent_share
+            && let Some((_, last_use, rarest)) = self.frequent.pop_first()
+        {
+            self.slots[rarest as usize].shelf = Shelf::Recent;
+            self.recent.insert((last_use, rarest));
+        }
+    }
+
+    fn unshelve(&mut self, index: u32) {
+        let slot = self.slots[index as usize];
+        match slot.shelf {
+            Shelf::Recent => self.recent.remove(&(slot.last_use, index)),
+            Shelf::Frequent => self.frequent.remove(&(slot.reads, slot.last_use, index)),
+            Shelf::Hoard => true,
+        };
+    }
+
+    /// Halves every count when too many are kept, which also lets a new working set in.
+    fn bound_history(&mut self) {
+        let most = (self.capacity as usize * HISTORY_PER_SLOT).max(MIN_HISTORY);
+        if self.history.len() <= most {
+            return;
+        }
+        let mut halvings = 0;
+        while self.history.len() > most / 2 {
+            self.history.retain(|_, reads| {
+                *reads /= 2;
+                *reads > 0
+            });
+            halvings += 1;
+        }
+        for index in self.by_page.values().copied().collect::<Vec<_>>() {
+            self.unshelve(index);
+            let reads = &mut self.slots[index as usize].reads;
+            *reads = reads.unbounded_shr(halvings);
+            self.shelve(index);
+        }
+    }
+}
+
+/// One bit for each sector of `page` that is in `extent`.
+fn sectors_of(page: u64, extent: Extent) -> u8 {
+    Extent::new(page * PAGE_BYTES, PAGE_BYTES).overlap(extent).map_or(0, |part| {
+        let (first, count) = (part.offset % PAGE_BYTES / SECTOR_BYTES, part.len / SECTOR_BYTES);
+        (((1u16 << count) - 1) << first) as u8
+    })
+}
+
+fn add_runs(runs: &mut Vec<Run>, page: u64, slot: u32, sectors: u8) {
+    for sector in (0..PAGE_BYTES / SECTOR_BYTES).filter(|sector| sectors >> sector & 1 == 1) {
+        let start = page * PAGE_BYTES + sector * SECTOR_BYTES;
+        let offset = u64::from(slot) * PAGE_BYTES + sector * SECTOR_BYTES;
+        match runs.last_mut() {
+            Some(run) if run.extent.end() == start && run.offset + run.extent.len == offset => {
+                run.extent.len += SECTOR_BYTES;
+            }
+            _ => runs.push(Run { extent: Extent::new(start, SECTOR_BYTES), offset }),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The pages left in a cache of four after reading `pages` in turn.
+    fn kept(read_cache: ReadCacheMode, hoarded: &[u64], pages: &[u64]) -> Vec<u64> {
+        let mut cache = ReadCache::new(&NvCachePolicy { read_cache, ..Default::default() }, 4, &[]);
+        cache.hoard(hoarded.iter().copied().collect());
+        for &page in pages {
+            cache.count_read(Extent::of_pages(page..page + 1));
+            cache.admit(Extent::of_pages(page..page + 1), true);
+        }
+        cache.by_page.into_keys().collect()
+    }
+
+    const FAVOURITES_THEN_A_SCAN: &[u64] = &[1, 1, 1, 2, 2, 2, 3, 3, 4, 4, 10, 11, 12, 13];
+
+    #[test]
+    fn lru_keeps_the_last_pages() {
+        assert_eq!(kept(ReadCacheMode::Lru, &[], FAVOURITES_THEN_A_SCAN), [10, 11, 12, 13]);
+    }
+
+    #[test]
+    fn lfu_admits_a_page_only_once_it_has_been_read_more_than_another() {
+        assert_eq!(kept(ReadCacheMode::Lfu, &[], FAVOURITES_THEN_A_SCAN), [1, 2, 3, 4]);
+        let more = [FAVOURITES_THEN_A_SCAN, &[10, 10]].concat();
+        assert_eq!(kept(ReadCacheMode::Lfu, &[], &more), [1, 2, 4, 10]);
+    }
+
+    #[test]
+    fn both_keeps_a_share_of_each() {
+        assert_eq!(kept(ReadCacheMode::Both, &[], FAVOURITES_THEN_A_SCAN), [1, 2, 12, 13]);
+    }
+
+    #[test]
+    fn hoarded_pages_outlast_everything() {
+        assert_eq!(kept(ReadCacheMode::Lru, &[3], FAVOURITES_THEN_A_SCAN), [3, 11, 12, 13]);
+        assert_eq!(kept(ReadCacheMode::None, &[3], FAVOURITES_THEN_A_SCAN), [3]);
+    }
+
+    #[test]
+    fn counts_are_kept_for_a_bounded_number_of_pages() {
+        let mut cache = ReadCache::new(&NvCachePolicy::default(), 4, &[]);
+        (0..3 * MIN_HISTORY as u64)
+            .for_each(|page| cache.count_read(Extent::of_pages(page..page + 1)));
+        assert!(cache.history.len() <= MIN_HISTORY);
+    }
+}

@@ -1,0 +1,125 @@
+//! When the log needs room, and how much of it a write-back may leave in use.
+
+use std::collections::VecDeque;
+
+use drowse_powermodel::Nanos;
+
+use super::{NvCachePolicy, WriteBackMode};
+use crate::bus::Posture;
+
+/// The paper averages over "the most recent N" sleep periods and does not give N.
+const PERIODS: usize = 8;
+/// The paper's increase after a capacity fill.
+const FILL_FACTOR: f64 = 1.25;
+/// However little the last sleeps took, or a full log would be checkpointed at every write.
+const LEAST_FREE: f64 = 1.0 / 16.0;
+
+pub(super) struct Room {
+    mode: WriteBackMode,
+    /// With more than this in use, a write-back starts even if it has to wake the drive.
+    pub limit: u64,
+    least_free: u64,
+    /// What was logged in each of the last sleep periods, counted from the wake-up before it.
+    periods: VecDeque<u64>,
+    logged: u64,
+    /// What the next period is expected to need.
+    expected: u64,
+    asleep: bool,
+    woke: bool,
+    /// A change found no room at all.
+    pub ran_out: bool,
+    /// After a write-back has failed, none starts before this unless an operation is waiting for it.
+    pub retry_at: Nanos,
+}
+
+impl Room {
+    pub fn new(policy: &NvCachePolicy, log_bytes: u64) -> Self {
+        let limit = (log_bytes as f64 * (1.0 - policy.headroom)) as u64;
+        Self {
+            mode: policy.write_back,
+            limit,
+            least_free: (limit as f64 * policy.min_free.max(LEAST_FREE)) as u64,
+            periods: VecDeque::new(),
+            logged: 0,
+            expected: 0,
+            asleep: false,
+            woke: true,
+            ran_out: false,
+            retry_at: Nanos::ZERO,
+        }
+    }
+
+    pub fn is_asleep(&self) -> bool {
+        self.asleep
+    }
+
+    pub fn count_logged(&mut self, bytes: u64) {
+        self.logged += bytes;
+    }
+
+    pub fn follow(&mut self, posture: Posture) {
+        if posture == Posture::Down {
+            self.asleep = true;
+        } else {
+            self.woke |= self.end_sleep(false);
+        }
+    }
+
+    /// Whether the drive has spun up since this was last asked.
+    pub fn take_wake(&mut self) -> bool {
+        std::mem::take(&mut self.woke)
+    }
+
+    /// Ends the sleep period, and says whether there was one.
+    pub fn end_sleep(&mut self, filled: bool) -> bool {
+        if !std::mem::take(&mut self.asleep) {
+            return false;
+        }
+        if self.periods.len() == PERIODS {
+            self.periods.pop_front();
+        }
+        self.periods.push_back(std::mem::take(&mut self.logged));
+        let mean = self.periods.iter().sum::<u64>() / self.periods.len() as u64;
+        self.expected = match filled {
+            true => ((mean.max(self.expected) as f64 * FILL_FACTOR) as u64).min(self.limit),
+            false => mean,
+        };
+        true
+    }
+
+    /// How much of the log a write-back may leave in use.
+    pub fn may_stay(&self) -> u64 {
+        match self.mode {
+            WriteBackMode::Full => 0,
+            WriteBackMode::Lazy => self.limit.saturating_sub(self.expected.max(self.least_free)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn room_after(sleeps: &[(u64, bool)]) -> u64 {
+        let policy = NvCachePolicy { headroom: 0.0, min_free: 0.0, ..Default::default() };
+        let mut room = Room::new(&policy, 1000);
+        for &(bytes, filled) in sleeps {
+            room.follow(Posture::Down);
+            room.count_logged(bytes);
+            room.end_sleep(filled);
+        }
+        1000 - room.may_stay()
+    }
+
+    #[test]
+    fn lazy_frees_the_mean_of_recent_sleeps() {
+        assert_eq!(room_after(&[(100, false), (300, false)]), 200);
+        assert_eq!(room_after(&[[(900, false); 8], [(100, false); 8]].concat()), 100);
+    }
+
+    #[test]
+    fn each_capacity_fill_frees_a_quarter_more() {
+        assert_eq!(room_after(&[(160, false), (160, true)]), 200);
+        assert_eq!(room_after(&[(160, false), (160, true), (200, true)]), 250);
+    }
+}
