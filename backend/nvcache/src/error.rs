@@ -1,0 +1,74 @@
+//! Why an NVCache or its image cannot be used. Each message ends with the way out.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crate::format::VERSION;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error("cannot {action} {path:?}: {cause}")]
+    Io { action: &'static str, path: PathBuf, cause: io::Error },
+    #[error("the NVCache {log:?} is in use by another process: stop that, or give another file")]
+    Locked { log: PathBuf },
+    #[error(
+        "{log:?} is not an NVCache file, and has been left as it is: give an NVCache, a new path, or an empty file or zeroed device"
+    )]
+    NotAnNvCache { log: PathBuf },
+    #[error("{log:?} is the image itself: give the NVCache a file of its own, on flash")]
+    IsTheImage { log: PathBuf },
+    #[error("the device {log:?} has {has} bytes and needs {needs}: give a smaller --nvcache-size")]
+    TooSmall { log: PathBuf, has: u64, needs: u64 },
+    #[error(
+        "{path:?} uses NVCache format {version}, and this drowse reads format {VERSION}: upgrade drowse"
+    )]
+    Newer { path: PathBuf, version: u32 },
+    #[error(
+        "both superblocks of the NVCache {log:?} are damaged, so its log cannot be read: delete it, and if its image is then refused, run `drowse nvcache forget` and check the file system"
+    )]
+    DamagedHeader { log: PathBuf },
+    #[error(
+        "the log in {log:?} is damaged at byte {offset}, in front of writes that had been flushed: `drowse nvcache inspect {log:?}` shows what is lost, and `drowse nvcache drain {log:?} --image {image:?} --salvage` saves the rest"
+    )]
+    Damaged { log: PathBuf, image: PathBuf, offset: u64 },
+    #[error(
+        "the image {image:?} is stale: its last server did not stop cleanly, and its newest writes may be only in the NVCache {log:?}. Serve it for writing with `--nvcache {log:?}`, or run `drowse nvcache drain {log:?} --image {image:?}` first. If that file is lost, `drowse nvcache forget --image {image:?}` gives up those writes"
+    )]
+    StaleImage { image: PathBuf, log: PathBuf },
+    #[error(
+        "{given:?} is not the NVCache that holds the newest writes of the image {image:?}: that was at {log:?}. Give that file to --nvcache or to `drowse nvcache drain`. If it is lost, `drowse nvcache forget --image {image:?}` gives up those writes"
+    )]
+    WrongLog { image: PathBuf, log: PathBuf, given: PathBuf },
+    #[error(
+        "the NVCache {log:?} holds the log of another image, last seen at {owner:?}, and {image:?} does not bear its mark. Give another NVCache file, or run `drowse nvcache drain {log:?}` to empty this one into its own image, or delete it if that image is gone. If {image:?} is a copy of that image that lost its extended attributes, run `drowse nvcache drain {log:?} --image {image:?} --force`"
+    )]
+    WrongImage { log: PathBuf, image: PathBuf, owner: PathBuf },
+    #[error(
+        "the image {image:?} has {has} bytes, and had {had} when its log was written: give it that size again"
+    )]
+    Shrunk { image: PathBuf, has: u64, had: u64 },
+    #[error(
+        "the NVCache mark on {image:?} cannot be read: if no NVCache holds writes for it, run `drowse nvcache forget --image {image:?}`"
+    )]
+    BadMark { image: PathBuf },
+    #[error(
+        "the NVCache {log:?} still has the writes of {image:?}, so nothing need be given up: run `drowse nvcache drain {log:?} --image {image:?}`"
+    )]
+    NotLost { image: PathBuf, log: PathBuf },
+    #[error(
+        "the image {image:?} could not be brought up to date, and the NVCache {log:?} keeps its writes: once the fault is mended, run `drowse nvcache drain {log:?} --image {image:?}`"
+    )]
+    NotDrained { image: PathBuf, log: PathBuf },
+}
+
+/// Says what was being done to which file.
+pub(crate) trait Doing<T> {
+    fn doing(self, action: &'static str, path: &Path) -> Result<T, Error>;
+}
+
+impl<T> Doing<T> for io::Result<T> {
+    fn doing(self, action: &'static str, path: &Path) -> Result<T, Error> {
+        self.map_err(|cause| Error::Io { action, path: path.into(), cause })
+    }
+}
