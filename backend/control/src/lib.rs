@@ -4,7 +4,7 @@
 //! of JSON, and reads one [`Response`] the same way.
 
 mod client;
-mod listener;
+mod server;
 
 use std::io;
 use std::path::PathBuf;
@@ -14,7 +14,7 @@ use drowse_report::Report;
 use serde::{Deserialize, Serialize};
 
 pub use self::client::Client;
-pub use self::listener::Listener;
+pub use self::server::serve;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -40,14 +40,6 @@ pub enum Response {
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum ControlError {
-    #[error(
-        "the control socket {0:?} is in use by a running server: stop it, or choose another path"
-    )]
-    InUse(PathBuf),
-    #[error("{0:?} exists and is not a socket: choose another path for the control socket")]
-    NotASocket(PathBuf),
-    #[error("cannot listen on the control socket {0:?}")]
-    Listen(PathBuf, #[source] io::Error),
     #[error(
         "no server is listening on {0:?}: give the path that `drowse serve --control` was given"
     )]
