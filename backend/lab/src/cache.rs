@@ -1,11 +1,29 @@
 //! The per-user store of things that are slow to make: the guest's kernel and workloads' disks.
 
 use std::env;
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 
+use tempfile::TempDir;
+
+use crate::disk::disk_usage;
 use crate::error::Doing;
-use crate::{Error, Result};
+use crate::{Error, Result, interrupt};
+
+const SCRATCH: &str = "drowse-scratch-";
+const PARTIAL: &str = ".partial";
+
+/// Removed when dropped or, after a `kill -9`, by the next run.
+pub(crate) struct Scratch {
+    dir: TempDir,
+    _in_use: File,
+}
+
+impl Scratch {
+    pub(crate) fn path(&self) -> &Path {
+        self.dir.path()
+    }
+}
 
 /// A folder of entries, each of which is either whole or absent. Any number of processes may
 /// use it at once.
@@ -52,7 +70,7 @@ impl Cache {
         }
         let _lock = self.lock(name)?;
         if !entry.is_dir() {
-            let partial = self.dir.join(format!("{name}.partial"));
+            let partial = self.dir.join(format!("{name}{PARTIAL}"));
             remove_tree(&partial)?;
             fs::create_dir(&partial).doing("make", &partial)?;
             if let Err(error) = fill(&partial) {
@@ -65,10 +83,64 @@ impl Cache {
         Ok(entry)
     }
 
+    /// A folder for one run's large files, which the temporary folder might hold in RAM.
+    pub(crate) fn scratch(&self) -> Result<Scratch> {
+        let _lock = self.lock(SCRATCH)?;
+        self.remove_unused(|name| name.starts_with(SCRATCH))?;
+        let dir =
+            TempDir::with_prefix_in(SCRATCH, &self.dir).doing("make a folder in", &self.dir)?;
+        let in_use = File::open(dir.path()).doing("open", dir.path())?;
+        in_use.lock().doing("lock", dir.path())?;
+        Ok(Scratch { dir, _in_use: in_use })
+    }
+
+    /// Each entry's name and the bytes that it takes.
+    pub fn entries(&self) -> Result<Vec<(String, u64)>> {
+        let size = |name: String| Ok((name.clone(), disk_usage(&self.dir.join(name))?.bytes));
+        self.names()?.into_iter().map(size).collect()
+    }
+
+    /// Removes every entry. The disks of runs in progress stay.
+    pub fn clear(&self) -> Result<()> {
+        let _lock = self.lock(SCRATCH)?;
+        self.remove_unused(|_| true)
+    }
+
+    fn remove_unused(&self, chosen: impl Fn(&str) -> bool) -> Result<()> {
+        for name in self.names()?.into_iter().filter(|name| chosen(name)) {
+            let path = self.dir.join(name);
+            if File::open(&path).is_ok_and(|dir| dir.try_lock().is_ok()) {
+                remove_tree(&path)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Only of folders that were made here, since the user may have named a folder with other
+    /// things in it. Each has a lock file, which for scratch folders is a common one.
+    fn names(&self) -> Result<Vec<String>> {
+        let entries = fs::read_dir(&self.dir).doing("list", &self.dir)?.flatten();
+        let dirs = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+        let mut names: Vec<_> =
+            dirs.filter_map(|entry| entry.file_name().into_string().ok()).collect();
+        names.retain(|name| {
+            name.starts_with(SCRATCH) || self.lock_path(name.trim_end_matches(PARTIAL)).exists()
+        });
+        names.sort();
+        Ok(names)
+    }
+
+    fn lock_path(&self, name: &str) -> PathBuf {
+        self.dir.join(format!(".{name}.drowse-lock"))
+    }
+
     fn lock(&self, name: &str) -> Result<File> {
-        let path = self.dir.join(format!("{name}.lock"));
+        let path = self.lock_path(name);
         let file = File::create(&path).doing("make", &path)?;
-        file.lock().doing("lock", &path)?;
+        interrupt::wait(|| match file.try_lock() {
+            Err(TryLockError::WouldBlock) => Ok(None),
+            locked => locked.map(Some).doing("lock", &path),
+        })?;
         Ok(file)
     }
 }
@@ -102,6 +174,16 @@ mod tests {
             }
         });
         assert_eq!(fills.into_inner(), 1);
+    }
+
+    #[test]
+    fn clearing_spares_runs_in_progress_and_what_others_put_there() {
+        let dir = tempfile::tempdir().unwrap();
+        let cache = Cache::at(dir.path()).unwrap();
+        let (entry, scratch) = (cache.entry("e", |_| Ok(())).unwrap(), cache.scratch().unwrap());
+        fs::create_dir(dir.path().join("photos")).unwrap();
+        cache.clear().unwrap();
+        assert!(!entry.exists() && scratch.path().exists() && dir.path().join("photos").exists());
     }
 
     #[test]

@@ -1,13 +1,14 @@
 //! Makes disk images without privileges.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use crate::error::Doing;
 use crate::{Error, Result, host};
 
 const SECTOR_BYTES: u64 = 512;
+const BLOCK_BYTES: u64 = 4096;
 /// Fixed, so that the same files land on the same blocks on every machine.
 const HASH_SEED: &str = "64726f77-7365-4000-8000-000000000001";
 
@@ -41,7 +42,7 @@ impl Ext4Image {
         let table = (self.offset_bytes > 0).then(|| self.partition_table()).transpose()?;
         let file = File::create_new(path).doing("make", path)?;
         file.set_len(self.bytes).doing("size", path)?;
-        mke2fs.args(["-q", "-F", "-t", "ext4", "-b", "4096", "-m", "0", "-E"]).arg(format!(
+        mke2fs.args(["-q", "-F", "-t", "ext4", "-b", &BLOCK_BYTES.to_string(), "-m", "0", "-E"]).arg(format!(
             "lazy_itable_init=0,lazy_journal_init=0,root_owner=0:0,hash_seed={HASH_SEED},offset={}",
             self.offset_bytes
         ));
@@ -75,4 +76,28 @@ impl Ext4Image {
         table[510..].copy_from_slice(&[0x55, 0xaa]);
         Ok(table)
     }
+}
+
+/// What the files under a folder take up.
+#[derive(Default)]
+pub(crate) struct Usage {
+    /// On the host, where holes are free.
+    pub(crate) bytes: u64,
+    /// In whole blocks, with holes filled.
+    pub(crate) length: u64,
+    pub(crate) entries: u64,
+}
+
+pub(crate) fn disk_usage(dir: &Path) -> Result<Usage> {
+    let (mut usage, mut unread) = (Usage::default(), vec![dir.to_owned()]);
+    while let Some(dir) = unread.pop() {
+        for entry in dir.read_dir().doing("list", &dir)?.flatten() {
+            let meta = entry.metadata().doing("read", entry.path())?;
+            usage.bytes += meta.blocks() * SECTOR_BYTES;
+            usage.length += meta.len().next_multiple_of(BLOCK_BYTES);
+            usage.entries += 1;
+            unread.extend(meta.is_dir().then(|| entry.path()));
+        }
+    }
+    Ok(usage)
 }

@@ -4,6 +4,8 @@ use std::io;
 use std::path::Path;
 use std::time::Duration;
 
+use drowse_report::text::printable;
+
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -13,6 +15,9 @@ pub enum Error {
     NotInstalled { what: String, packages: String },
     #[error("{command} failed: {detail}")]
     Command { command: String, detail: String },
+    /// A mistake in the arguments.
+    #[error("{0}")]
+    Usage(String),
     /// Something that the caller asked for and that cannot be done, with the fix.
     #[error("{0}")]
     Invalid(String),
@@ -22,6 +27,12 @@ pub enum Error {
     Guest { what: String, log: String },
     #[error("interrupted")]
     Interrupted,
+    #[error(transparent)]
+    Control(#[from] drowse_control::ControlError),
+    #[error(transparent)]
+    Report(#[from] drowse_report::FileError),
+    #[error(transparent)]
+    Text(#[from] drowse_text::Error),
 }
 
 /// Names the operation that an I/O error came from.
@@ -38,11 +49,6 @@ impl<T, E: Into<io::Error>> Doing<T> for Result<T, E> {
     }
 }
 
-/// Text from a guest or a tool, with nothing left in it that a terminal would obey.
-pub(crate) fn plain(text: &str) -> String {
-    text.chars().map(|c| if c.is_control() && c != '\t' { ' ' } else { c }).collect()
-}
-
 /// The last lines of a log, indented under a heading, or nothing if it is empty.
 pub(crate) fn tail(heading: &str, log: &str) -> String {
     const LINES: usize = 30;
@@ -53,7 +59,7 @@ pub(crate) fn tail(heading: &str, log: &str) -> String {
     }
     let last = lines[lines.len().saturating_sub(LINES)..].iter();
     last.fold(format!("\n{heading}:"), |all, line| {
-        all + "\n  " + &plain(&line.chars().take(LINE_CHARS).collect::<String>())
+        all + "\n  " + &printable(&line.trim_end().chars().take(LINE_CHARS).collect::<String>())
     })
 }
 
@@ -65,6 +71,6 @@ mod tests {
     fn a_log_in_an_error_is_short_and_holds_no_escapes() {
         let shown = tail("Output", &("early\n".repeat(100) + "\x1b[2Jlate\n"));
         assert_eq!(shown.lines().count(), 32);
-        assert!(shown.ends_with("\n   [2Jlate"));
+        assert!(shown.ends_with(r"  \u{1b}[2Jlate"));
     }
 }

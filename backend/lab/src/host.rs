@@ -5,8 +5,10 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
+use tempfile::TempDir;
+
 use crate::error::{Doing, tail};
-use crate::{Error, Result};
+use crate::{Error, Result, interrupt};
 
 /// A program by path, or by name on `PATH` and in the `sbin` folders, which users' paths lack.
 pub(crate) fn find(program: &Path) -> Option<PathBuf> {
@@ -35,6 +37,8 @@ pub(crate) fn tool(program: &str, package: &str) -> Result<Command> {
 /// Runs a short command to its end and returns what it printed.
 pub(crate) fn output(command: &mut Command) -> Result<Vec<u8>> {
     let output = command.output().doing("run", command.get_program())?;
+    // Ctrl-C reaches the command too, and is then why it failed.
+    interrupt::check()?;
     if output.status.success() {
         return Ok(output.stdout);
     }
@@ -49,8 +53,19 @@ pub(crate) fn output_text(command: &mut Command) -> Result<String> {
     Ok(String::from_utf8_lossy(&output(command)?).into())
 }
 
+/// What a program has logged, if anything.
+pub(crate) fn read_log(path: &Path) -> String {
+    String::from_utf8_lossy(&std::fs::read(path).unwrap_or_default()).into()
+}
+
+/// A private folder for sockets and other small files.
+pub(crate) fn temp_dir() -> Result<TempDir> {
+    let mut builder = tempfile::Builder::new();
+    builder.prefix("drowse-").permissions(PermissionsExt::from_mode(0o700));
+    builder.tempdir().doing("make a folder in", env::temp_dir())
+}
+
 /// `text` as one word of a shell command.
-#[cfg(test)]
 pub(crate) fn quote(text: &str) -> String {
     format!("'{}'", text.replace('\'', r"'\''"))
 }

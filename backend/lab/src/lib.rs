@@ -1,5 +1,8 @@
-//! Builds a small Linux guest from the distribution's packages, without privileges, and boots it
-//! in QEMU.
+//! Builds a small Linux guest from the distribution's packages, without privileges, boots it in
+//! QEMU, and measures workloads in it.
+//!
+//! A [`Guest`] runs one script. An [`Experiment`] runs a [`Plan`], made from a [`Workload`] or from
+//! the user's own image, on a `drowse serve` for each policy.
 //!
 //! ```no_run
 //! use drowse_lab::Guest;
@@ -14,11 +17,17 @@ mod disk;
 mod error;
 mod guest;
 mod host;
+mod interrupt;
+mod measure;
 mod process;
+mod workload;
 
 pub use self::cache::Cache;
 pub use self::disk::Ext4Image;
 pub use self::error::Error;
 pub use self::guest::{Accel, Base, Guest, Outcome, Root, Running};
+pub use self::interrupt::catch_interrupts;
+pub use self::measure::{Experiment, Options, Plan};
+pub use self::workload::{Size, Workload};
 
 type Result<T> = std::result::Result<T, Error>;

@@ -1,15 +1,17 @@
 //! Child processes that cannot outlive their owner.
 
 use std::os::unix::process::CommandExt;
-use std::process::{Child, Command};
+use std::process::{Child, Command, ExitStatus};
 use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
-use rustix::process::{Pid, Signal, kill_process_group, set_parent_process_death_signal};
+use rustix::process::{
+    Pid, Signal, kill_process, kill_process_group, set_parent_process_death_signal,
+};
 
-use crate::Result;
 use crate::error::Doing;
+use crate::{Result, interrupt};
 
 /// A child in a process group of its own. It is killed when this is dropped, when its deadline
 /// passes, and when this process dies in any way.
@@ -35,6 +37,15 @@ impl Process {
         });
         let child = child.recv().expect("the thread sends before it ends");
         Ok(Self { child: child.doing("start", program)?, _keeps_parent_thread: keep })
+    }
+
+    pub(crate) fn wait(&mut self) -> Result<ExitStatus> {
+        interrupt::wait(|| self.child.try_wait().doing("wait for", "a child process"))
+    }
+
+    /// Asks the child, which must still be running, to end.
+    pub(crate) fn terminate(&self) {
+        let _ = kill_process(Pid::from_child(&self.child), Signal::TERM);
     }
 
     /// Ends the child and all that it started, at once.

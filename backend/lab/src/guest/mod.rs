@@ -15,6 +15,7 @@ use std::time::Duration;
 pub use self::accel::Accel;
 pub use self::base::Base;
 pub use self::root::Root;
+pub(crate) use self::running::Line;
 pub use self::running::{Outcome, Running};
 use crate::{Error, Result};
 
@@ -30,10 +31,11 @@ const KERNEL_MIB: u64 = 88;
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Guest {
-    script: String,
+    /// `None` for a guest that boots from its disk.
+    script: Option<String>,
     programs: Vec<PathBuf>,
     paths: Vec<(PathBuf, PathBuf)>,
-    root: Root,
+    pub(crate) root: Root,
     modules: Vec<String>,
     disk: Option<PathBuf>,
     vsock: Option<PathBuf>,
@@ -50,7 +52,7 @@ impl Guest {
     /// One processor, 256 MiB, no devices and a deadline of five minutes.
     pub fn script(script: impl Into<String>) -> Self {
         Self {
-            script: script.into(),
+            script: Some(script.into()),
             programs: Vec::new(),
             paths: Vec::new(),
             root: Root::default(),
@@ -65,6 +67,17 @@ impl Guest {
             qemu_args: Vec::new(),
             deadline: Duration::from_secs(300),
         }
+    }
+
+    /// A machine whose firmware boots whatever is on its disk. It may reboot, and its first serial
+    /// port is its output.
+    pub(crate) fn from_disk() -> Self {
+        Self { script: None, reboots: true, ..Self::script("") }
+    }
+
+    /// Says what to install, if the host cannot run a guest at this speed.
+    pub(crate) fn check_host(speed: f64) -> Result<()> {
+        qemu::at_speed(speed).map(drop)
     }
 
     /// Copies in a host program, by name or path, with its libraries, and puts it on the `PATH`.
@@ -146,7 +159,7 @@ impl Guest {
         self.boot()?.finish()
     }
 
-    fn write_initramfs(&self, base: &Base, path: &Path) -> Result<()> {
+    fn write_initramfs(&self, script: &str, base: &Base, path: &Path) -> Result<()> {
         let mut root = self.root.clone();
         for dir in [
             "data", "dev", "mnt", "proc", "root", "run", "sbin", "sys", "tmp", "usr/bin",
@@ -157,7 +170,7 @@ impl Guest {
         root.add_path(&base.busybox(), "/bin/busybox".as_ref())?;
         root.add_bytes("/init", include_str!("init.sh"));
         root.add_bytes("/etc/passwd", "root:x:0:0:root:/root:/bin/sh\n");
-        root.add_bytes("/drowse/script", self.script.as_str());
+        root.add_bytes("/drowse/script", script);
 
         let mut names = vec!["virtio_pci", "virtio_blk"];
         names.extend(self.vsock.as_ref().map(|_| "vmw_vsock_virtio_transport"));

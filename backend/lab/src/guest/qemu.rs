@@ -17,26 +17,34 @@ pub(super) const QMP_SOCKET: &str = "qmp.sock";
 const KERNEL_ARGS: &str = "console=ttyS0 quiet panic=-1 no_timer_check nosoftlockup mitigations=off cryptomgr.notests tsc=reliable";
 const FAKETIME: &str = "/usr/lib/x86_64-linux-gnu/faketime/libfaketimeMT.so.1";
 
-/// Writes what the guest boots from into `dir`, and returns the command that boots it.
-pub(super) fn command(guest: &Guest, dir: &Path) -> Result<Command> {
-    let mut qemu = host::tool("qemu-system-x86_64", "qemu-system-x86")?;
+/// Writes what the guest boots from into `dir`. Returns the command that boots it, and the facts
+/// about the machine that can change a measurement.
+pub(super) fn command(guest: &Guest, dir: &Path) -> Result<(Command, Vec<(String, String)>)> {
+    let mut qemu = at_speed(guest.speed)?;
     let cache = Cache::open()?;
-    let base = Base::prepare(&cache)?;
-    let initramfs = dir.join("initramfs");
-    guest.write_initramfs(&base, &initramfs)?;
-    qemu.arg("-kernel").arg(base.kernel()).arg("-initrd").arg(initramfs);
-    qemu.args(["-append", KERNEL_ARGS]);
-
-    let accel = if guest.speed == 1.0 {
-        guest.accel.map_or_else(|| Accel::detect(&cache), Ok)?
+    let mut facts = Vec::new();
+    let ports = if let Some(script) = &guest.script {
+        let base = Base::prepare(&cache)?;
+        let initramfs = dir.join("initramfs");
+        guest.write_initramfs(script, &base, &initramfs)?;
+        qemu.arg("-kernel").arg(base.kernel()).arg("-initrd").arg(initramfs);
+        qemu.args(["-append", KERNEL_ARGS]);
+        facts.push(("kernel".into(), base.release()?));
+        ["console", "output", "messages"]
     } else {
-        // Only an emulated processor takes its time from QEMU's clock.
-        speed_up(&mut qemu, guest.speed)?;
-        Accel::Tcg
+        // Some boot loaders hang without a screen.
+        qemu.args(["-device", "VGA"]);
+        ["output", "console", "messages"]
     };
+
+    // Only an emulated processor takes its time from QEMU's clock.
+    let accel = guest.accel.or((guest.speed != 1.0).then_some(Accel::Tcg));
+    let accel = accel.map_or_else(|| Accel::detect(&cache), Ok)?;
+    facts.push(("accel".into(), accel.name().into()));
     qemu.args(["-accel", accel.name()]);
-    if accel == Accel::Kvm {
-        qemu.args(["-cpu", "host"]);
+    if accel == Accel::Kvm || guest.script.is_none() {
+        // Some distributions need more than the default processor offers.
+        qemu.args(["-cpu", "max"]);
     }
     let memory = format!("{}M", guest.memory_mib);
     qemu.args(["-nodefaults", "-no-user-config", "-display", "none"])
@@ -44,10 +52,9 @@ pub(super) fn command(guest: &Guest, dir: &Path) -> Result<Command> {
         .args(["-object", &format!("memory-backend-memfd,id=ram,size={memory},share=on")])
         .args(["-smp", &guest.cpus.to_string()])
         .args(chardev("file,id=console", &dir.join(CONSOLE_LOG)))
-        .args(["-chardev", "stdio,id=script,signal=off"])
+        .args(["-chardev", "stdio,id=output,signal=off"])
         .args(chardev("socket,id=messages", &dir.join(MESSAGE_SOCKET)))
-        .args(["-serial", "chardev:console", "-serial", "chardev:script"])
-        .args(["-serial", "chardev:messages"])
+        .args(ports.into_iter().flat_map(|port| ["-serial".into(), format!("chardev:{port}")]))
         .args(chardev("socket,id=qmp,server=on,wait=off", &dir.join(QMP_SOCKET)))
         .args(["-mon", "chardev=qmp,mode=control"]);
     if !guest.reboots {
@@ -62,10 +69,15 @@ pub(super) fn command(guest: &Guest, dir: &Path) -> Result<Command> {
         qemu.args(["-device", "vhost-user-vsock-pci,chardev=vsock"]);
     }
     qemu.args(&guest.qemu_args);
-    Ok(qemu)
+    Ok((qemu, facts))
 }
 
-fn speed_up(qemu: &mut Command, speed: f64) -> Result<()> {
+/// QEMU, with all its clocks running `speed` times too fast.
+pub(super) fn at_speed(speed: f64) -> Result<Command> {
+    let mut qemu = host::tool("qemu-system-x86_64", "qemu-system-x86")?;
+    if speed == 1.0 {
+        return Ok(qemu);
+    }
     if !Path::new(FAKETIME).exists() {
         return Err(Error::NotInstalled {
             what: "libfaketime, which any speed but 1 needs,".into(),
@@ -73,7 +85,7 @@ fn speed_up(qemu: &mut Command, speed: f64) -> Result<()> {
         });
     }
     qemu.env("LD_PRELOAD", FAKETIME).env("FAKETIME", format!("+0 x{speed}"));
-    Ok(())
+    Ok(qemu)
 }
 
 /// A `-chardev` option. QEMU reads a doubled comma as a comma in the path.

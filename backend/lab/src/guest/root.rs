@@ -38,25 +38,28 @@ impl Root {
         let path = Path::new("/").join(relative(&path));
         let name = Path::new(PROGRAMS).join(path.file_name().unwrap_or_default());
         self.insert(&name, Node::Link(path.clone()));
-        self.add_executable(&path, &path)
+        self.add_path(&path, &path)?;
+        let mut head = Vec::new();
+        File::open(&path)
+            .and_then(|file| file.take(256).read_to_end(&mut head))
+            .doing("read", &path)?;
+        self.add_interpreter(&head)?;
+        self.add_libraries_of(&path)
     }
 
-    /// Adds the host's executable `from` as `to`, with all that it needs to start.
-    pub(crate) fn add_executable(&mut self, from: &Path, to: &Path) -> Result<()> {
-        self.add_path(from, to)?;
-        let mut head = Vec::new();
-        File::open(from)
-            .and_then(|file| file.take(256).read_to_end(&mut head))
-            .doing("read", from)?;
-        let Some(line) = head.strip_prefix(b"#!") else {
-            return libraries(from)?.iter().try_for_each(|library| self.add_path(library, library));
-        };
-        let line = String::from_utf8_lossy(line);
-        match line.lines().next().unwrap_or("").split_whitespace().collect::<Vec<_>>()[..] {
+    pub(crate) fn add_libraries_of(&mut self, program: &Path) -> Result<()> {
+        libraries(program)?.iter().try_for_each(|library| self.add_path(library, library))
+    }
+
+    /// Adds the host program that the first line of `script` names, if it names one.
+    pub(crate) fn add_interpreter(&mut self, script: &[u8]) -> Result<()> {
+        let text = String::from_utf8_lossy(script.strip_prefix(b"#!").unwrap_or_default());
+        match text.lines().next().unwrap_or("").split_whitespace().collect::<Vec<_>>()[..] {
             // BusyBox is the guest's `sh` and `env`.
             [] | ["/bin/sh", ..] | ["/usr/bin/env", "sh"] => Ok(()),
             ["/usr/bin/env", interpreter, ..] | [interpreter, ..] => {
-                let known = self.nodes.contains_key(&relative(interpreter.as_ref()));
+                let found = host::find(interpreter.as_ref());
+                let known = found.is_some_and(|path| self.nodes.contains_key(&relative(&path)));
                 if known { Ok(()) } else { self.add_program(interpreter.as_ref()) }
             }
         }

@@ -1,20 +1,22 @@
 //! A guest between QEMU's start and its end.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::process::Stdio;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
+use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use rustix::net::{SendFlags, send};
 use serde_json::Value;
 use tempfile::TempDir;
 
 use super::{Guest, qemu, qmp};
 use crate::error::{Doing, tail};
 use crate::process::Process;
-use crate::{Error, Result};
+use crate::{Error, Result, host, interrupt};
 
 const QEMU_LOG: &str = "qemu.log";
 const MAX_LINE_BYTES: u64 = 4096;
@@ -32,28 +34,43 @@ pub struct Outcome {
     pub console: String,
 }
 
-/// A line from one of the guest's serial ports.
-enum Line {
+/// What came from the guest's serial ports.
+pub(crate) enum Line {
     Output(String),
     Message(String),
+    /// Nothing yet.
+    Nothing,
+    /// QEMU has ended.
+    End,
 }
 
 /// A live QEMU. Dropping this kills it.
 pub struct Running {
     qemu: Process,
     lines: Receiver<Line>,
+    /// The host's end of the port for messages, once QEMU has connected.
+    messages: Arc<OnceLock<UnixStream>>,
     output: String,
-    status: Option<i32>,
+    script: Script,
+    facts: Vec<(String, String)>,
     started: Instant,
     deadline: Duration,
     dir: TempDir,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Script {
+    /// The guest boots from its disk.
+    Absent,
+    Waiting,
+    Running,
+    Exited(i32),
+}
+
 impl Running {
     pub(super) fn start(guest: &Guest) -> Result<Self> {
-        let dir =
-            TempDir::with_prefix("drowse-").doing("make a folder in", std::env::temp_dir())?;
-        let mut command = qemu::command(guest, dir.path())?;
+        let dir = host::temp_dir()?;
+        let (mut command, facts) = qemu::command(guest, dir.path())?;
         let (socket, log) = (dir.path().join(qemu::MESSAGE_SOCKET), dir.path().join(QEMU_LOG));
         let listener = UnixListener::bind(&socket).doing("listen on", &socket)?;
         command.stdin(Stdio::piped()).stdout(Stdio::piped());
@@ -63,7 +80,9 @@ impl Running {
         let mut qemu = Process::spawn(command, guest.deadline)?;
 
         let (sender, lines) = mpsc::sync_channel(MAX_QUEUED_LINES);
-        let (stdout, messages) = (qemu.child.stdout.take().expect("it is piped"), sender.clone());
+        let stdout = qemu.child.stdout.take().expect("it is piped");
+        let messages = Arc::new(OnceLock::new());
+        let (port, port_sender) = (messages.clone(), sender.clone());
         thread::spawn(move || {
             forward(stdout, Line::Output, &sender);
             // If QEMU died before it connected, this ends the wait for it.
@@ -71,24 +90,25 @@ impl Running {
         });
         thread::spawn(move || {
             if let Ok((stream, _)) = listener.accept() {
-                forward(stream, Line::Message, &messages);
+                forward(port.get_or_init(|| stream), Line::Message, &port_sender);
             }
         });
-        let deadline = guest.deadline;
-        Ok(Self { qemu, lines, output: String::new(), status: None, started, deadline, dir })
+        let script = if guest.script.is_some() { Script::Waiting } else { Script::Absent };
+        let (output, deadline) = (String::new(), guest.deadline);
+        Ok(Self { qemu, lines, messages, output, script, facts, started, deadline, dir })
     }
 
     /// Waits for the script to print a further line that holds `text`, and returns the line.
     pub fn wait_for(&mut self, text: &str) -> Result<String> {
         loop {
-            match self.next_line()? {
-                Some(Line::Output(line)) if line.contains(text) => {
-                    return Ok(line.trim_end().into());
+            match self.poll()? {
+                Line::Output(line) if line.contains(text) => return Ok(line.trim_end().into()),
+                Line::End => {
+                    return Err(
+                        self.failure(&format!("the guest ended before it printed {text:?}"))
+                    );
                 }
-                Some(_) => {}
-                None => {
-                    return Err(self.failure(&format!("the guest ended before it printed {text:?}")));
-                }
+                _ => {}
             }
         }
     }
@@ -114,45 +134,87 @@ impl Running {
 
     /// Waits for the guest to power off. It is an error unless the script succeeded.
     pub fn finish(mut self) -> Result<Outcome> {
-        while self.next_line()?.is_some() {}
-        match self.status {
-            Some(0) => Ok(Outcome { console: self.log(qemu::CONSOLE_LOG), output: self.output }),
-            Some(status) => {
-                Err(self.failure(&format!("the guest's script failed with status {status}")))
-            }
-            None => Err(self.failure("QEMU ended before the guest's script did")),
-        }
+        while !matches!(self.poll()?, Line::End) {}
+        self.check_end()?;
+        Ok(Outcome { console: self.log(qemu::CONSOLE_LOG), output: self.output })
     }
 
-    /// `None` once QEMU has ended.
-    fn next_line(&mut self) -> Result<Option<Line>> {
-        let line = match self
-            .lines
-            .recv_timeout(self.deadline.saturating_sub(self.started.elapsed()))
-        {
-            Ok(line) => line,
-            Err(RecvTimeoutError::Disconnected) if self.started.elapsed() < self.deadline => {
-                return Ok(None);
-            }
-            Err(_) => return Err(Error::Deadline { deadline: self.deadline, log: self.logs() }),
-        };
-        match &line {
+    /// Waits a moment for the next line.
+    pub(crate) fn poll(&mut self) -> Result<Line> {
+        interrupt::check()?;
+        let line =
+            self.lines.recv_timeout(interrupt::PATIENCE).unwrap_or_else(|error| match error {
+                RecvTimeoutError::Timeout => Line::Nothing,
+                RecvTimeoutError::Disconnected => Line::End,
+            });
+        self.note(&line);
+        if self.started.elapsed() >= self.deadline {
+            return Err(Error::Deadline { deadline: self.deadline, log: self.logs() });
+        }
+        Ok(line)
+    }
+
+    fn note(&mut self, line: &Line) {
+        match line {
             Line::Output(text) => {
                 if self.output.len() > MAX_OUTPUT_BYTES {
                     self.output.drain(..self.output.floor_char_boundary(MAX_OUTPUT_BYTES / 2));
                 }
                 self.output.push_str(text);
             }
-            Line::Message(text) => {
-                if let Some(status) = text.strip_prefix("exit ") {
-                    self.status = status.trim().parse().ok();
+            Line::Message(text) if self.script != Script::Absent => {
+                if let Some(Ok(status)) = text.trim().strip_prefix("exit ").map(str::parse) {
+                    self.script = Script::Exited(status);
+                } else if text.trim() == "booted" {
+                    self.script = Script::Running;
                 }
             }
+            _ => {}
         }
-        Ok(Some(line))
     }
 
-    fn failure(&self, what: &str) -> Error {
+    pub(crate) fn has_booted(&self) -> bool {
+        self.script != Script::Waiting
+    }
+
+    /// Lets the sender of a message go on. The answer is an empty line, so that a port which
+    /// echoes sends nothing back that has a meaning.
+    pub(crate) fn answer(&self) {
+        if let Some(port) = self.messages.get() {
+            // A guest that is gone, or that never reads its answers, needs none.
+            let _ = send(port, b"\n", SendFlags::DONTWAIT | SendFlags::NOSIGNAL);
+        }
+    }
+
+    /// After [`Line::End`]: whether the guest ended as it should.
+    pub(crate) fn check_end(&mut self) -> Result<()> {
+        let what = match (self.script, self.qemu.wait()?) {
+            (Script::Exited(0), _) => return Ok(()),
+            (Script::Absent, qemu) if qemu.success() => return Ok(()),
+            (Script::Exited(status), _) => {
+                format!("the guest's script failed with status {status}")
+            }
+            (_, qemu) if qemu.success() => "the guest stopped before its script ended".into(),
+            (_, qemu) => format!("QEMU failed with {qemu}"),
+        };
+        Err(self.failure(&what))
+    }
+
+    /// The facts about the machine that can change a measurement.
+    pub(crate) fn describe(&self) -> Vec<(String, String)> {
+        self.facts.clone()
+    }
+
+    /// Ends QEMU at once, and returns all that the guest printed.
+    pub(crate) fn kill(mut self) -> String {
+        self.qemu.kill();
+        while let Ok(line) = self.lines.recv_timeout(Duration::from_secs(1)) {
+            self.note(&line);
+        }
+        format!("{}{}{}", self.output, self.log(qemu::CONSOLE_LOG), self.log(QEMU_LOG))
+    }
+
+    pub(crate) fn failure(&self, what: &str) -> Error {
         Error::Guest { what: what.into(), log: self.logs() }
     }
 
@@ -163,7 +225,7 @@ impl Running {
     }
 
     fn log(&self, name: &str) -> String {
-        String::from_utf8_lossy(&fs::read(self.dir.path().join(name)).unwrap_or_default()).into()
+        host::read_log(&self.dir.path().join(name))
     }
 }
 

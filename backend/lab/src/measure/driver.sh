@@ -1,0 +1,71 @@
+# shellcheck shell=dash
+# Runs a workload in the guest. The host puts the plan's variables before this text, and the
+# agent's arguments in "$@".
+
+state=/var/lib/drowse
+saved_state=/data/.drowse-state.tar
+
+# Prints what runs a script: BusyBox's shell, unless its first line names something else.
+runner() {
+    case $(head -n 1 "$1") in
+    '#!/bin/sh'* | '#!/usr/bin/env sh') echo sh -e ;;
+    '#!'*) echo env ;;
+    *) echo sh -e ;;
+    esac
+}
+
+run_if_present() {
+    [ ! -f "$WORKLOAD/$1" ] || $(runner "$WORKLOAD/$1") "$WORKLOAD/$1"
+}
+
+# A run that lost its agent must not pass for one that had it.
+check_agent() {
+    if [ "$DROWSE_AGENT" ] && ! drowse-agent status | grep -q '"connected": *true'; then
+        echo "drowse-agent is not connected to the host: mend that, or pass --no-agent"
+        exit 1
+    fi
+}
+
+mount -t ext4 -o "$DROWSE_MOUNT_OPTIONS" /dev/vda /data
+cd /data || exit
+mkdir -p "$state"
+if [ -f "$saved_state" ]; then
+    tar -xf "$saved_state" -C "$state"
+fi
+
+if [ "$DROWSE_AGENT" ]; then
+    agent=$(cd / && drowse-agent run --host vsock --detach "$@")
+    check_agent
+fi
+[ "$DROWSE_TRAINING" ] || run_if_present setup.sh
+
+script=$WORKLOAD/$DROWSE_SCRIPT
+run=$(runner "$script")
+sync
+drowse-lab start
+# shellcheck disable=SC2086 # $run is a command and its option.
+setsid $run "$script" &
+workload=$!
+if [ "$DROWSE_LIMIT_S" ]; then
+    (sleep "$DROWSE_LIMIT_S" && touch /run/time-is-up && kill -- "-$workload") &
+fi
+wait "$workload" || {
+    status=$?
+    [ -f /run/time-is-up ] || exit "$status"
+}
+drowse-lab ran
+sync
+check_agent
+# Changing a port's settings waits until its output has left.
+stty raw
+drowse-lab stop
+
+# Only a training run gets this far. The agent saves what it has learnt as it ends.
+if [ "$DROWSE_AGENT" ]; then
+    kill "$agent"
+    while kill -0 "$agent" 2>/dev/null; do sleep 0.1; done
+fi
+run_if_present reset.sh
+tar -cf "$saved_state" -C "$state" .
+# The next boot must not begin by replaying the journal.
+fsfreeze --freeze /data

@@ -1,0 +1,92 @@
+//! The `drowse serve` behind one boot of a guest.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use drowse_control::Client;
+use drowse_engine::Policy;
+use tempfile::TempDir;
+
+use crate::error::{Doing, tail};
+use crate::process::Process;
+use crate::{Error, Result, host, interrupt};
+
+const LOG: &str = "log";
+
+/// Dropping this kills the server.
+pub(super) struct Server {
+    process: Process,
+    /// In the system's temporary folder, because a socket's path must be short.
+    dir: TempDir,
+}
+
+impl Server {
+    /// Adds the policy and the sockets to `serve`, starts it and waits until it is ready.
+    pub(super) fn start(mut serve: Command, policy: &Policy, with_vsock: bool) -> Result<Self> {
+        let dir = host::temp_dir()?;
+        let (policy_file, log) = (dir.path().join("policy.toml"), dir.path().join(LOG));
+        let settings = toml::to_string(policy).expect("a policy is a table of plain values");
+        fs::write(&policy_file, settings).doing("write", &policy_file)?;
+        serve.arg("--policy-file").arg(policy_file);
+        for name in ["socket", "control"].into_iter().chain(with_vsock.then_some("vsock")) {
+            serve.arg(format!("--{name}")).arg(dir.path().join(name));
+        }
+        serve.args(["--log", "warn"]).stdin(Stdio::null()).stdout(Stdio::null());
+        serve.stderr(File::create(&log).doing("make", &log)?);
+        tracing::debug!("{serve:?}");
+
+        let mut server = Self { process: Process::spawn(serve, Duration::MAX)?, dir };
+        interrupt::wait(|| {
+            server.check_alive().map(|()| server.disk_socket().exists().then_some(()))
+        })?;
+        Ok(server)
+    }
+
+    pub(super) fn disk_socket(&self) -> PathBuf {
+        self.path("socket")
+    }
+
+    pub(super) fn vsock_socket(&self) -> PathBuf {
+        self.path("vsock")
+    }
+
+    pub(super) fn control(&self) -> Client {
+        Client::new(self.path("control"))
+    }
+
+    pub(super) fn check_alive(&mut self) -> Result<()> {
+        match self.process.child.try_wait().doing("wait for", "drowse serve")? {
+            Some(status) => Err(self.failure(status)),
+            None => Ok(()),
+        }
+    }
+
+    /// Tells the server to write back what it holds, and waits until its report is complete.
+    /// Returns its warnings.
+    pub(super) fn stop(mut self) -> Result<String> {
+        self.check_alive()?;
+        self.process.terminate();
+        let status = self.process.wait()?;
+        if status.success() {
+            Ok(host::read_log(&self.path(LOG)))
+        } else {
+            Err(self.failure(status))
+        }
+    }
+
+    fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    fn failure(&self, status: std::process::ExitStatus) -> Error {
+        let log = host::read_log(&self.path(LOG));
+        // A refusal is one line that already has the cause and the fix.
+        if let Some(refusal) = log.lines().last().and_then(|line| line.strip_prefix("drowse: ")) {
+            return Error::Invalid(refusal.into());
+        }
+        let said = tail("It said", &log);
+        Error::Command { command: "drowse serve".into(), detail: format!("{status}{said}") }
+    }
+}

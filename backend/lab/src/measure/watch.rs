@@ -1,0 +1,114 @@
+//! Follows one boot of a guest, and does what it asks of the server.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use drowse_engine::Command;
+use drowse_report::Report;
+
+use super::message::Message;
+use super::plan::{Plan, Stage, Subject};
+use super::progress::Progress;
+use super::server::Server;
+use crate::guest::Line;
+use crate::{Error, Result, Running};
+
+const MAX_METRICS: usize = 256;
+/// The small guest boots in seconds, unless its processor is too slow for its clock.
+const BOOT_DEADLINE: Duration = Duration::from_secs(180);
+
+/// What the guest said of its workload.
+#[derive(Default)]
+pub(super) struct Findings {
+    /// Unknown for an image that never said when its workload ended.
+    pub(super) runtime_s: Option<f64>,
+    pub(super) metrics: BTreeMap<String, f64>,
+    /// The report of a training run, from before it tidied up.
+    pub(super) snapshot: Option<Report>,
+}
+
+pub(super) struct Watch<'a> {
+    pub(super) plan: &'a Plan,
+    pub(super) stage: Stage,
+    pub(super) guest: &'a mut Running,
+    pub(super) server: &'a mut Server,
+    pub(super) progress: Progress,
+    pub(super) shows_output: bool,
+}
+
+impl Watch<'_> {
+    /// Returns when there is nothing more to measure. The guest may still be running.
+    pub(super) fn until_done(mut self) -> Result<Findings> {
+        let is_image = matches!(self.plan.subject, Subject::Image { .. });
+        let (speed, launched) = (self.plan.speed, Instant::now());
+        let guest_s = |since: Instant| since.elapsed().as_secs_f64() * speed;
+        // An image is measured from power-on, unless it says otherwise.
+        let mut started = is_image.then_some(launched);
+        let limit = self.plan.options.duration.filter(|_| is_image);
+        let (mut findings, mut done) = (Findings::default(), None);
+        loop {
+            self.server.check_alive()?;
+            if let Some(started) = started {
+                if limit.is_some_and(|limit| guest_s(started) >= limit.as_secs_f64()) {
+                    return Ok(findings);
+                }
+                self.show_progress(done);
+            } else if !self.guest.has_booted() && launched.elapsed() > BOOT_DEADLINE {
+                return Err(self.guest.failure("the guest did not boot in three minutes: try a lower --speed, or DROWSE_ACCEL=tcg"));
+            }
+            let line = match self.guest.poll()? {
+                Line::Message(line) => line,
+                Line::Output(line) if self.shows_output => {
+                    self.progress.print(&line);
+                    continue;
+                }
+                Line::Output(_) | Line::Nothing => continue,
+                Line::End => {
+                    // A server that died takes QEMU with it, and has the better explanation.
+                    self.server.check_alive()?;
+                    return self.guest.check_end().map(|()| findings);
+                }
+            };
+            let Some(message) = Message::parse(&line).map_err(Error::Invalid)? else { continue };
+            match message {
+                Message::Start => {
+                    self.server.control().command(Command::StartMeasuring)?;
+                    started = Some(Instant::now());
+                }
+                Message::Ran => findings.runtime_s = started.map(guest_s),
+                Message::Stop if self.stage == Stage::Measured => return Ok(findings),
+                Message::Stop => findings.snapshot = Some(self.server.control().snapshot()?),
+                Message::Mark(name) => self.server.control().mark(name)?,
+                Message::Command(command) => self.server.control().command(command)?,
+                Message::Metric(name, value) => findings.add(name, value)?,
+                Message::Progress(share) => done = Some(share),
+            }
+            if message.wants_answer() {
+                self.guest.answer();
+            }
+        }
+    }
+
+    fn show_progress(&mut self, done: Option<f64>) {
+        // A failure here costs one update, and any real trouble shows elsewhere.
+        if self.progress.is_due()
+            && let Ok(status) = self.server.control().status()
+        {
+            let by_time =
+                self.plan.expected.map(|all| (status.duration_s / all.as_secs_f64()).min(1.0));
+            self.progress.show(&status, done.or(by_time));
+        }
+    }
+}
+
+impl Findings {
+    fn add(&mut self, name: &str, value: f64) -> Result<()> {
+        self.metrics.insert(name.into(), value);
+        if self.metrics.len() > MAX_METRICS {
+            return Err(Error::Invalid(format!(
+                "the guest sent over {MAX_METRICS} different metrics, the limit: sum them up in the script"
+            )));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,256 @@
+//! A workload is a folder: `workload.toml`, `run.sh`, and whatever they need. The built-in ones
+//! are embedded copies of such folders, and are read by the same code.
+
+mod definition;
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use drowse_engine::Preset;
+
+pub(crate) use self::definition::{Definition, Scale};
+use crate::error::Doing;
+use crate::{Error, Result, Root, host};
+
+const BUILT_IN: &[(&str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/workloads.rs"));
+const DEFINITION: &str = "workload.toml";
+pub(crate) const PREPARE: &str = "prepare.sh";
+pub(crate) const TRAIN: &str = "train.sh";
+const RESET: &str = "reset.sh";
+const SETUP: &str = "setup.sh";
+pub(crate) const RUN: &str = "run.sh";
+/// A workload's own files go into the guest's memory.
+const MAX_FOLDER_BYTES: u64 = 64 << 20;
+const MAX_FOLDER_FILES: usize = 10_000;
+
+/// Contents by path, where each path begins with the name of a workload.
+type Files = BTreeMap<PathBuf, Vec<u8>>;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Size {
+    /// A minute or two of guest time
+    #[default]
+    Quick,
+    /// The size that published figures use
+    Full,
+}
+
+impl Size {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Quick => "quick",
+            Self::Full => "full",
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Workload {
+    name: String,
+    pub(crate) definition: Definition,
+    files: Files,
+}
+
+impl Workload {
+    /// Every built-in workload, by name.
+    pub fn all_built_in() -> Result<Vec<Self>> {
+        built_in_names()
+            .map(|name| Self::new(name, built_in_files(name), |name| Ok(built_in_files(name))))
+            .collect()
+    }
+
+    /// The built-in workload of this name, or else the one in this folder.
+    pub fn find(name: &Path) -> Result<Self> {
+        if let Some(name) = built_in_names().find(|known| name.as_os_str() == *known) {
+            return Self::new(name, built_in_files(name), |name| Ok(built_in_files(name)));
+        }
+        let dir = name.parent().filter(|_| name.ends_with(DEFINITION)).unwrap_or(name);
+        let dir = Path::new(".").join(dir);
+        if !dir.join(DEFINITION).is_file() {
+            let known = built_in_names().collect::<Vec<_>>().join(", ");
+            return Err(Error::Usage(format!(
+                "{name:?} is neither a built-in workload nor a folder with a {DEFINITION}: choose from {known} and suite, or run a script with --script"
+            )));
+        }
+        let dir = dir.canonicalize().doing("read", &dir)?;
+        let name = dir.file_name().unwrap_or_default().to_string_lossy();
+        let mut workload = Self::new(&name, folder_files(&dir, &name)?, |name| {
+            let beside = dir.with_file_name(name);
+            if beside.is_dir() { folder_files(&beside, name) } else { Ok(built_in_files(name)) }
+        })?;
+        let Definition { programs, needs, .. } = &mut workload.definition;
+        for path in programs.iter_mut().chain(needs).filter(|path| path.components().count() > 1) {
+            *path = dir.join(&*path);
+        }
+        Ok(workload)
+    }
+
+    /// A workload that is nothing but this script.
+    pub fn script(path: &Path) -> Result<Self> {
+        let script = drowse_text::read(path)?;
+        let name = path.file_stem().unwrap_or("script".as_ref()).to_string_lossy().into_owned();
+        let files = Files::from([(Path::new(&name).join(RUN), script.into())]);
+        Ok(Self { name, definition: Definition::default(), files })
+    }
+
+    fn new(name: &str, mut files: Files, other: impl Fn(&str) -> Result<Files>) -> Result<Self> {
+        let bad = |why| Error::Invalid(format!("cannot use the {DEFINITION} of {name:?}: {why}"));
+        let text = files.get(&Path::new(name).join(DEFINITION)).map_or(&[][..], Vec::as_slice);
+        let definition = Definition::parse(&String::from_utf8_lossy(text)).map_err(bad)?;
+        for used in &definition.uses {
+            let more = other(used)?;
+            if more.is_empty() {
+                return Err(bad(format!(
+                    "it uses {used:?}, which is neither beside it nor built in"
+                )));
+            }
+            files.extend(more);
+        }
+        let workload = Self { name: name.into(), definition, files };
+        if !workload.has(RUN) {
+            return Err(Error::Invalid(format!(
+                "the workload {name:?} has no {RUN}: add the script to measure"
+            )));
+        }
+        Ok(workload)
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// One line that says what it does.
+    pub fn about(&self) -> &str {
+        &self.definition.about
+    }
+
+    /// The presets worth comparing on it.
+    pub fn presets(&self) -> &[Preset] {
+        &self.definition.presets
+    }
+
+    /// The Debian packages that it needs on the host.
+    pub fn packages(&self) -> &[String] {
+        &self.definition.packages
+    }
+
+    pub(crate) fn scale(&self, size: Size) -> &Scale {
+        match size {
+            Size::Quick => &self.definition.quick,
+            Size::Full => &self.definition.full,
+        }
+    }
+
+    pub(crate) fn has(&self, script: &str) -> bool {
+        self.files.contains_key(&Path::new(&self.name).join(script))
+    }
+
+    /// Says what to install, if the host lacks something that the definition lists.
+    pub(crate) fn check_host(&self) -> Result<()> {
+        let Definition { programs, needs, files, packages, .. } = &self.definition;
+        let present =
+            |path: &Path| host::find(path).is_some() || path.is_absolute() && path.exists();
+        let Some(missing) = programs.iter().chain(needs).chain(files).find(|path| !present(path))
+        else {
+            return Ok(());
+        };
+        let what = format!("{missing:?}, which the workload {:?} needs,", self.name);
+        Err(if packages.is_empty() {
+            Error::Invalid(format!(
+                "{what} is not on this host: install it, or correct the {DEFINITION}"
+            ))
+        } else {
+            Error::NotInstalled { what, packages: packages.join(" ") }
+        })
+    }
+
+    /// Adds its folder, and those of the workloads it uses, under `dir`.
+    pub(crate) fn add_to(&self, root: &mut Root, dir: &Path) -> Result<()> {
+        for (path, bytes) in &self.files {
+            root.add_bytes(dir.join(path), bytes.as_slice());
+        }
+        let scripts = [TRAIN, RESET, SETUP, RUN].map(|script| Path::new(&self.name).join(script));
+        scripts
+            .iter()
+            .filter_map(|path| self.files.get(path))
+            .try_for_each(|script| root.add_interpreter(script))
+    }
+
+    /// The files that can change what `prepare.sh` makes.
+    pub(crate) fn preparation(&self) -> Vec<(&PathBuf, &Vec<u8>)> {
+        let for_guest = |path: &Path| {
+            [DEFINITION, TRAIN, RESET, SETUP, RUN].iter().any(|name| path.ends_with(name))
+        };
+        self.files.iter().filter(|(path, _)| !for_guest(path)).collect()
+    }
+}
+
+fn built_in_names() -> impl Iterator<Item = &'static str> {
+    BUILT_IN
+        .iter()
+        .filter_map(|(path, _)| path.split_once('/').filter(|(_, file)| *file == DEFINITION))
+        .map(|(name, _)| name)
+}
+
+fn built_in_files(name: &str) -> Files {
+    let all = BUILT_IN.iter().map(|(path, bytes)| (Path::new(path), bytes));
+    all.filter(|(path, _)| path.starts_with(name))
+        .map(|(path, bytes)| (path.into(), bytes.to_vec()))
+        .collect()
+}
+
+fn folder_files(dir: &Path, name: &str) -> Result<Files> {
+    let (mut files, mut bytes) = (Files::new(), 0);
+    let mut unread = vec![(dir.to_owned(), PathBuf::from(name))];
+    while let Some((from, to)) = unread.pop() {
+        let meta = from.metadata().doing("read", &from)?;
+        bytes += meta.len();
+        if bytes > MAX_FOLDER_BYTES || files.len() > MAX_FOLDER_FILES {
+            return Err(Error::Invalid(format!(
+                "{dir:?} holds over 64M or {MAX_FOLDER_FILES} files, the limits for a workload's folder: give large data with --data or make it in {PREPARE}"
+            )));
+        }
+        if meta.is_dir() {
+            let names =
+                fs::read_dir(&from).doing("list", &from)?.flatten().map(|entry| entry.file_name());
+            // Earlier results and hidden folders, such as Git's, are no part of a workload.
+            let names = names
+                .filter(|name| name != "drowse-out" && !name.as_encoded_bytes().starts_with(b"."));
+            unread.extend(names.map(|name| (from.join(&name), to.join(name))));
+        } else if to.ends_with(DEFINITION) || to.extension().is_some_and(|kind| kind == "sh") {
+            files.insert(to, drowse_text::read(&from)?.into());
+        } else if meta.is_file() {
+            files.insert(to, fs::read(&from).doing("read", &from)?);
+        }
+    }
+    Ok(files)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_built_in_workload_is_the_same_as_its_folder() {
+        let all = Workload::all_built_in().unwrap();
+        assert!(all.iter().any(|workload| workload.name == "mpeg"));
+        for workload in all {
+            let dir = Path::new("../../tests/workloads").join(&workload.name);
+            assert!(Workload::find(&dir).unwrap().files == workload.files, "{dir:?}");
+        }
+    }
+
+    #[test]
+    fn a_missing_program_names_the_packages_that_supply_it() {
+        let dir = tempfile::tempdir().unwrap();
+        let definition = "format = 1\nprograms = ['no-such-player']\npackages = ['player']";
+        fs::write(dir.path().join(DEFINITION), definition).unwrap();
+        fs::write(dir.path().join(RUN), "").unwrap();
+        let error = Workload::find(dir.path()).unwrap().check_host().unwrap_err().to_string();
+        assert!(
+            error.contains("no-such-player") && error.contains("apt-get install player"),
+            "{error}"
+        );
+    }
+}
