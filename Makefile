@@ -1,0 +1,59 @@
+# Each target first installs the Debian packages that it needs, if any are missing.
+
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+DROWSE := $(TARGET)/release/drowse
+DIST := $(TARGET)/dist
+
+BUILD_PACKAGES := cc=gcc libc6-dev
+DEMO_PACKAGES := qemu-system-x86_64=qemu-system-x86 e2fsprogs libfaketime xz=xz-utils zstd=zstd \
+	ffmpeg=ffmpeg mpeg2dec
+LINT_PACKAGES := shellcheck=shellcheck tsc=node-typescript
+TEST_PACKAGES := btrfs-progs chromium=chromium dmsetup lame ovmf sqlite3 strace xfsprogs
+
+SOURCES = find . -path ./target -prune -o -path ./.git -prune -o -path ./drowse-out -prune -o
+
+.PHONY: help build demo test lint suite bench static-agent deb
+
+help: ## List the targets
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
+
+build: ## Build drowse and drowse-agent into target/release
+	@.ci/install $(BUILD_PACKAGES)
+	cargo build --release
+
+demo: ## Play MPEG in a real guest, with and without bursty prefetching
+	@.ci/install $(BUILD_PACKAGES) $(DEMO_PACKAGES)
+	cargo build --release
+	$(DROWSE) run mpeg --size quick --policy baseline,bursty
+
+test: ## Run every check and test, with real guests
+	@.ci/install $(BUILD_PACKAGES) $(DEMO_PACKAGES) $(LINT_PACKAGES) $(TEST_PACKAGES)
+	@$(MAKE) --no-print-directory lint
+	cargo test --workspace --no-fail-fast
+
+lint: ## Run rustfmt, clippy, shellcheck and the JavaScript type check
+	@.ci/install $(BUILD_PACKAGES) $(LINT_PACKAGES)
+	@cargo fmt --version >/dev/null && cargo clippy --version >/dev/null || \
+		rustup component add rustfmt clippy
+	cargo fmt --all --check
+	$(SOURCES) -name '*.sh' -exec shellcheck .ci/run .ci/install {} +
+	$(SOURCES) -name '[jt]sconfig.json' -print | xargs -r -t -n 1 tsc --noEmit --checkJs --project
+	cargo clippy --workspace --all-targets -- -D warnings
+
+suite: build ## Run every workload under its presets; SIZE=full for the published figures
+	@.ci/install $(DEMO_PACKAGES) $$($(DROWSE) guest workloads | sed -n 's/^ *needs: //p')
+	$(DROWSE) run suite --size $(or $(SIZE),quick)
+
+bench: build ## Run the benchmarks
+	@.ci/install $(DEMO_PACKAGES)
+	cargo bench --workspace --bench '*'
+
+static-agent: ## Build target/dist/drowse-agent, which runs in any x86-64 Linux guest
+	@.ci/install $(BUILD_PACKAGES)
+	cargo rustc --release -p drowse --bin drowse-agent -- -C target-feature=+crt-static -C strip=symbols
+	install -D $(TARGET)/release/drowse-agent $(DIST)/drowse-agent
+
+deb: static-agent ## Build a Debian package into target/dist
+	@.ci/install dpkg-dev
+	cargo build --release
+	backend/drowse/packaging/deb.sh $(DROWSE) $(DIST)/drowse-agent $(DIST)
