@@ -4,6 +4,7 @@
 //! does no I/O and reads no clock, and its memory is bounded however long the run is.
 
 mod blame;
+pub mod budget;
 mod collect;
 mod file;
 mod model;

@@ -1,1 +1,19 @@
-//! Shows reports in a terminal and as a web page.
+//! Shows reports: as text, as a web page, live in a terminal, and for other programs.
+//!
+//! Each table is built once, in `tables`, and the terminal and the page only lay it out.
+
+mod export;
+mod labels;
+mod page;
+mod spell;
+mod states;
+mod table;
+mod tables;
+mod terminal;
+mod verdicts;
+mod words;
+
+pub use export::{CsvTable, csv, prometheus};
+pub use page::page;
+pub use terminal::{comparison, everything, print, summary, sweep_table, what_if_table};
+pub use verdicts::verdicts;

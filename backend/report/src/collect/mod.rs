@@ -17,7 +17,7 @@ pub use self::spans::MarkError;
 use self::spans::Spans;
 use self::timeline::Recorder;
 use crate::blame::{Blame, Findings};
-use crate::{Bounds, FORMAT, Report, Run, Span, StateUse, Timeline, Wear, ratio};
+use crate::{Bounds, FORMAT, Report, Run, Span, StateUse, Timeline, Wear};
 
 const CULPRITS: usize = 50;
 const STATUS_CULPRITS: usize = 12;
@@ -34,7 +34,6 @@ const STANDARD_STATES: [&str; 8] = [
     "spin_down",
     "spin_up",
 ];
-const DAY_S: f64 = 86_400.0;
 const YEAR_DAYS: f64 = 365.25;
 
 /// Watches one engine from its start. After each call to the engine, pass on all its events and
@@ -224,7 +223,7 @@ fn states(levels: &Levels, totals: &Totals) -> BTreeMap<String, StateUse> {
 }
 
 fn wear(profile: &Profile, whole: &Span, head_loads: u64) -> Wear {
-    let per_day = |amount: f64| ratio(amount * DAY_S, whole.duration_s);
+    let per_day = |amount| whole.per_day(amount);
     let years = |rating: &Option<Figure>, per_day: f64| {
         let rating = rating.as_ref().filter(|_| per_day > 0.0)?;
         Some(rating.value() / per_day / YEAR_DAYS)

@@ -88,24 +88,4 @@ impl Span {
             requests: totals.requests.reads + totals.requests.writes,
         }
     }
-
-    /// Adds `other`, or with a `sign` of -1 takes it away.
-    fn plus(self, sign: i8, other: Self) -> Self {
-        let real = |a: f64, b: f64| (a + f64::from(sign) * b).max(0.0);
-        let whole = |a: u64, b: u64| a.saturating_add_signed(i64::from(sign) * b as i64);
-        let (mine, theirs) = (self.energy_j, other.energy_j);
-        Self {
-            duration_s: real(self.duration_s, other.duration_s),
-            energy_j: Energy {
-                total: real(mine.total, theirs.total),
-                disk: real(mine.disk, theirs.disk),
-                flash: real(mine.flash, theirs.flash),
-                memory: real(mine.memory, theirs.memory),
-            },
-            standby_s: real(self.standby_s, other.standby_s),
-            spin_ups: whole(self.spin_ups, other.spin_ups),
-            wake_delay_s: real(self.wake_delay_s, other.wake_delay_s),
-            requests: whole(self.requests, other.requests),
-        }
-    }
 }

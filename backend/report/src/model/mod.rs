@@ -100,7 +100,18 @@ impl Report {
 
     /// The part of the run spent in standby, from 0 to 1.
     pub fn standby_share(&self) -> f64 {
-        ratio(self.states.get("standby").map_or(0.0, |state| state.time_s), self.duration_s)
+        ratio(self.span().standby_s, self.duration_s)
+    }
+
+    pub(crate) fn span(&self) -> Span {
+        Span {
+            duration_s: self.duration_s,
+            energy_j: self.energy_j,
+            standby_s: self.states.get("standby").map_or(0.0, |state| state.time_s),
+            spin_ups: self.spin_ups,
+            wake_delay_s: self.wake_delay_s,
+            requests: self.requests.reads.saturating_add(self.requests.writes),
+        }
     }
 
     /// The state that the drive was in at the end. Serving counts as the first idle state.
@@ -182,6 +193,33 @@ pub struct Span {
     pub wake_delay_s: f64,
     /// The guest's reads and writes.
     pub requests: u64,
+}
+
+impl Span {
+    /// `amount` over this span, as a rate.
+    pub(crate) fn per_day(&self, amount: f64) -> f64 {
+        ratio(amount * 86_400.0, self.duration_s)
+    }
+
+    /// Adds `other`, or with a `sign` of -1 takes it away.
+    pub(crate) fn plus(self, sign: i8, other: Self) -> Self {
+        let real = |a: f64, b: f64| (a + f64::from(sign) * b).max(0.0);
+        let whole = |a: u64, b: u64| a.saturating_add_signed(i64::from(sign) * b as i64);
+        let (mine, theirs) = (self.energy_j, other.energy_j);
+        Self {
+            duration_s: real(self.duration_s, other.duration_s),
+            energy_j: Energy {
+                total: real(mine.total, theirs.total),
+                disk: real(mine.disk, theirs.disk),
+                flash: real(mine.flash, theirs.flash),
+                memory: real(mine.memory, theirs.memory),
+            },
+            standby_s: real(self.standby_s, other.standby_s),
+            spin_ups: whole(self.spin_ups, other.spin_ups),
+            wake_delay_s: real(self.wake_delay_s, other.wake_delay_s),
+            requests: whole(self.requests, other.requests),
+        }
+    }
 }
 
 /// From one mark to the next. The stretch before the first mark is named `start`.

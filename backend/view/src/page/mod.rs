@@ -1,0 +1,244 @@
+//! One self-contained web page.
+//!
+//! Tables are written here, where every value is escaped. The scripts draw only the charts, from
+//! JSON, and put text in the page as text nodes alone.
+
+mod charts;
+mod colours;
+
+use drowse_report::{Report, Sweep, ratio};
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+use serde_json::Value;
+
+use crate::labels::Group;
+use crate::table::{Column, Table};
+use crate::{spell, tables, words};
+
+const STYLE: &str = include_str!("page.css");
+/// One scope, in this order.
+const SCRIPTS: [&str; 4] = [
+    include_str!("common.js"),
+    include_str!("plot.js"),
+    include_str!("timeline.js"),
+    include_str!("start.js"),
+];
+/// Even if something got past the escaping, it could not reach the network.
+const POLICY: &str =
+    "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'; img-src data:";
+const LISTED_WAKE_UPS: usize = 200;
+
+/// Reports side by side, grouped by workload, then each sweep as curves.
+pub fn page(reports: &[Report], sweeps: &[Sweep]) -> String {
+    let groups = Group::all(reports);
+    let title = match &groups[..] {
+        [] => "sweep".into(),
+        [group] => group.title.clone(),
+        _ => format!("{} workloads", groups.len()),
+    };
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                meta http-equiv="Content-Security-Policy" content=(POLICY);
+                link rel="icon" href="data:,";
+                title { "drowse: " (title) }
+                style { (PreEscaped(STYLE)) }
+            }
+            body {
+                main {
+                    noscript { p.warning { "The charts need JavaScript. The tables do not." } }
+                    @if groups.len() > 1 {
+                        header { h1 { span.brand { "drowse" } (title) } }
+                        (card(&tables::overview(&groups)))
+                    }
+                    @for group in &groups { (group_section(group)) }
+                    @for sweep in sweeps { (sweep_section(sweep)) }
+                }
+                script { (PreEscaped(SCRIPTS.concat())) }
+            }
+        }
+    };
+    page.into_string()
+}
+
+fn group_section(group: &Group) -> Markup {
+    let is_alone = group.reports.len() == 1;
+    let titled = |label: &str, mut table: Table| {
+        if !is_alone {
+            table.title = format!("{label}: {}", table.title);
+        }
+        table
+    };
+    html! {
+        section {
+            header {
+                h1 { span.brand { "drowse" } (group.title) }
+                @if let [report] = group.reports[..] { p { (words::setup(report)) } }
+            }
+            @for (label, report) in group.iter() {
+                @for warning in words::warnings(report) { p.warning { b { (label) ": " } (warning) } }
+            }
+            div.scores { @for (index, report) in group.reports.iter().enumerate() { (score(group, index, report)) } }
+            div.card {
+                h2 { "Drive power over time" }
+                (chart("timeline", &charts::timeline(group)))
+            }
+            @for (label, report) in group.iter() {
+                (card(&titled(label, tables::culprits(report, usize::MAX, true))))
+                (card(&titled(label, tables::phases(report))))
+                @if let Some(what_if) = &report.what_if {
+                    div.card {
+                        (table(&titled(label, tables::what_if(what_if))))
+                        (plots(&charts::what_if(what_if)))
+                    }
+                }
+            }
+            (energy_by_state(group))
+            div.pair {
+                div.card { (chart("plot", &charts::idle_intervals(group))) }
+                div.card { (chart("plot", &charts::latency(group))) }
+            }
+            div class=[(group.reports.len() <= 3).then_some("pair")] {
+                (card(&Table { title: "Energy and delay".into(), ..tables::headline(group) }))
+                (card(&Table { title: "Bounds and wear".into(), ..tables::outlook(group) }))
+            }
+            @for (label, report) in group.iter() {
+                (folded(titled(label, tables::wake_ups(report, LISTED_WAKE_UPS))))
+                (folded(titled(label, tables::states(report))))
+            }
+            (folded(tables::details(group)))
+            (folded(tables::settings(group)))
+        }
+    }
+}
+
+/// A report's headline. A saving never stands without its spin-ups and delay.
+fn score(group: &Group, index: usize, report: &Report) -> Markup {
+    let figures = [
+        ("mean power", spell::watts(report.mean_watts())),
+        ("in standby", spell::percent(report.standby_share())),
+        ("spin-ups", spell::count(report.spin_ups)),
+        ("delay", spell::time(report.wake_delay_s)),
+    ];
+    html! {
+        div.card.score {
+            h2 title=(words::setup(report)) { (swatch(&colours::series(index))) (group.labels[index]) }
+            p.energy {
+                b { (spell::joules(report.energy_j.total)) }
+                " in " (spell::time(report.duration_s))
+                @match tables::saving(group, report) {
+                    Some(saving) if saving >= 0.0 => span.change.better { (spell::percent(saving)) " less" },
+                    Some(saving) => span.change.worse { (spell::percent(-saving)) " more" },
+                    None => {}
+                }
+            }
+            dl { @for (name, value) in figures { div { dt { (name) } dd { (value) } } } }
+            p.note { (words::finding(report)) }
+        }
+    }
+}
+
+fn energy_by_state(group: &Group) -> Markup {
+    let most_j = group.reports.iter().map(|report| report.energy_j.total).fold(0.0, f64::max);
+    let bars: Vec<_> = group.reports.iter().map(|report| charts::energy_parts(report)).collect();
+    let mut legend: Vec<_> = bars.iter().flatten().map(|part| (&part.name, &part.colour)).collect();
+    let mut seen = std::collections::HashSet::new();
+    legend.retain(|entry| seen.insert(*entry));
+    html! {
+        div.card {
+            h2 { "Energy by state" }
+            div.stacks {
+                @for ((label, report), parts) in group.iter().zip(&bars) {
+                    span { (label) }
+                    div.stack {
+                        @for part in parts {
+                            @let (energy, share) = (spell::joules(part.joules), ratio(part.joules, most_j));
+                            span style={ "width:" (spell::percent(share)) ";background:" (part.colour) }
+                                title={ (part.name) ": " (energy) } {}
+                        }
+                    }
+                    span.number { (spell::joules(report.energy_j.total)) }
+                }
+            }
+            p.legend { @for (name, colour) in legend { span { (swatch(colour)) (name) } } }
+        }
+    }
+}
+
+fn sweep_section(sweep: &Sweep) -> Markup {
+    html! {
+        section {
+            header {
+                h1 { span.brand { "drowse" } "sweep" }
+                p { (spell::counted(sweep.points.len() as u64, "run")) }
+            }
+            @for (title, charts) in charts::sweep(sweep) { div.card { h2 { (title) } (plots(&charts)) } }
+            (folded(Table { title: "Every run".into(), ..tables::sweep(sweep) }))
+        }
+    }
+}
+
+fn plots(charts: &[Value]) -> Markup {
+    html! { div.plots { @for data in charts { (chart("plot", data)) } } }
+}
+
+/// An element for the scripts to draw in, with its data in an attribute.
+fn chart(kind: &str, data: &Value) -> Markup {
+    html! { div class=(kind) data-chart=(data) {} }
+}
+
+fn swatch(colour: &str) -> Markup {
+    html! { i.swatch style={ "background:" (colour) } {} }
+}
+
+fn card(content: &Table) -> Markup {
+    html! { @if !content.rows.is_empty() { div.card { (table(content)) } } }
+}
+
+fn folded(mut content: Table) -> Markup {
+    let title = std::mem::take(&mut content.title);
+    html! { @if !content.rows.is_empty() { details.card { summary { (title) } (table(&content)) } } }
+}
+
+fn table(table: &Table) -> Markup {
+    let used = table.used_columns();
+    let class = |index: usize| match table.columns[index].1 {
+        Column::Text => "text",
+        Column::Number => "number",
+        Column::Bar => "bar",
+    };
+    // The swatch goes beside the culprit's name.
+    let named = used.iter().copied().find(|&index| table.columns[index].1 == Column::Text);
+    html! {
+        @if !table.title.is_empty() { h2 { (table.title) } }
+        div.scroll {
+            table {
+                @if used.iter().any(|&index| !table.columns[index].0.is_empty()) {
+                    thead { tr { @for &index in &used { th class=(class(index)) { (table.columns[index].0) } } } }
+                }
+                tbody {
+                    @for row in &table.rows {
+                        @let colour = row.rank.map(colours::culprit);
+                        tr.first[row.is_first].highlighted[row.is_highlighted].part[row.cells[0].is_empty()] data-at=[row.at_s] {
+                            @for &index in &used {
+                                td class=(class(index)) {
+                                    @if table.columns[index].1 == Column::Bar {
+                                        i style={
+                                            "width:" (spell::percent(row.share.clamp(0.0, 1.0)))
+                                            @if let Some(colour) = &colour { ";background:" (colour) }
+                                        } {}
+                                    }
+                                    @if let Some(colour) = colour.as_ref().filter(|_| named == Some(index)) { (swatch(colour)) }
+                                    (row.cells[index])
+                                }
+                            }
+                        }
+                    }
+                }
+            }
+        }
+        @for note in &table.notes { p.note { (note) } }
+    }
+}

@@ -1,0 +1,202 @@
+//! Tables with a figure in each row and a report in each column.
+
+use drowse_report::{Report, ratio};
+use serde::Serialize;
+
+use crate::labels::{self, Group};
+use crate::spell;
+use crate::table::{Column, Table};
+
+/// A report's figures, in groups, each with its label.
+#[derive(Default)]
+struct Figures(Vec<Vec<(String, String)>>);
+
+impl Figures {
+    fn group(&mut self) -> &mut Self {
+        self.0.push(Vec::new());
+        self
+    }
+
+    fn add(&mut self, label: &str, text: impl Into<Option<String>>) -> &mut Self {
+        // An absent figure keeps its place, in case another report has it.
+        let group = self.0.last_mut().expect("a group has been begun");
+        group.push((label.into(), text.into().unwrap_or_default()));
+        self
+    }
+
+    /// Every field of `section`, by its own name.
+    fn fields(&mut self, prefix: &str, section: impl Serialize) -> &mut Self {
+        self.group();
+        for (name, value) in spell::leaves(section) {
+            let (label, text) = spell::field(&name, &value);
+            self.add(&format!("{prefix}{label}"), text);
+        }
+        self
+    }
+}
+
+/// Lines up the figures that `fill` gives for each report. Rows that none has are left out.
+fn side_by_side(title: &str, group: &Group, fill: impl Fn(&Report, &mut Figures)) -> Table {
+    let mut table = Table::new(title, &[""]);
+    let mut columns = Vec::new();
+    for (label, report) in group.iter() {
+        table.column(if group.reports.len() > 1 { label } else { "" }, Column::Number);
+        fill(report, columns.push_mut(Figures::default()));
+    }
+    for part in 0..columns[0].0.len() {
+        let mut seen = std::collections::HashSet::new();
+        let mut is_first = true;
+        for (label, _) in
+            columns.iter().flat_map(|column| &column.0[part]).filter(|row| seen.insert(&row.0))
+        {
+            let text = |column: &Figures| {
+                column.0[part].iter().find(|row| row.0 == *label).map(|row| row.1.clone())
+            };
+            let cells: Vec<_> =
+                columns.iter().map(|column| text(column).unwrap_or_default()).collect();
+            if cells.iter().any(|cell| !cell.is_empty()) {
+                table.row([label.clone()].into_iter().chain(cells)).is_first =
+                    std::mem::take(&mut is_first);
+            }
+        }
+    }
+    table
+}
+
+/// The share of the reference's energy that `report` does without.
+pub fn saving(group: &Group, report: &Report) -> Option<f64> {
+    let reference = group.reference_for(report)?.energy_j.total;
+    Some(ratio(reference - report.energy_j.total, reference))
+}
+
+fn run_time(group: &Group, report: &Report) -> Option<String> {
+    let own = report.workload.as_ref()?.runtime_s;
+    let reference = group.reference_for(report).and_then(|first| first.workload.as_ref());
+    let change = reference
+        .map(|first| format!(" ({:+.1}%)", 100.0 * ratio(own - first.runtime_s, first.runtime_s)));
+    Some(spell::time(own) + &change.unwrap_or_default())
+}
+
+/// Energy and savings, with the delay and spin-ups that they cost.
+pub fn headline(group: &Group) -> Table {
+    let is_split = group.reports.iter().any(|report| report.energy_j.disk < report.energy_j.total);
+    side_by_side("", group, |report, figures| {
+        let (energy, latency) = (report.energy_j, &report.latency_ms);
+        let part = |joules: f64| (is_split && joules > 0.0).then(|| spell::joules(joules));
+        (figures.group())
+            .add("Duration", spell::time(report.duration_s))
+            .add("Energy", spell::joules(energy.total))
+            .add("  drive", part(energy.disk))
+            .add("  flash", part(energy.flash))
+            .add("  memory", part(energy.memory))
+            .add("Saving", saving(group, report).map(spell::percent))
+            .add("Mean power", spell::watts(report.mean_watts()))
+            .add("In standby", spell::percent(report.standby_share()));
+        (figures.group())
+            .add("Spin-ups", spell::count(report.spin_ups))
+            .add("Delay from wake-ups", spell::time(report.wake_delay_s))
+            .add("Latency, mean", spell::millis(latency.mean))
+            .add("Latency, p99", spell::millis(latency.p99))
+            .add("Latency, longest", spell::millis(latency.max))
+            .add("Workload run time", run_time(group, report));
+        for (name, value) in report.workload.iter().flat_map(|workload| &workload.metrics) {
+            let (label, text) = spell::field(name, &(*value).into());
+            figures.add(&format!("Workload {label}"), text);
+        }
+    })
+}
+
+/// What the run could have cost, and what it comes to over years.
+pub fn outlook(group: &Group) -> Table {
+    side_by_side("", group, |report, figures| {
+        let (bounds, wear) = (report.bounds, report.wear);
+        let known = |text| report.run.config.as_ref().map(|_| text);
+        let distance = |bound| spell::percent(ratio(report.energy_j.total - bound, bound));
+        let years = [wear.years_to_rated_spin_ups, wear.years_to_rated_head_loads];
+        (figures.group())
+            .add("Floor (all standby)", known(spell::joules(bounds.floor_j)))
+            .add("Excess over the floor", known(spell::joules(bounds.excess_j)))
+            .add("Drive under the oracle", known(spell::joules(bounds.oracle_j)))
+            .add("Lower bound", bounds.lower_bound_j.map(spell::joules))
+            .add("Above the lower bound", bounds.lower_bound_j.map(distance));
+        (figures.group())
+            .add("Spin-ups a day", known(spell::number(wear.spin_ups_per_day)))
+            .add("Head loads a day", known(spell::number(wear.head_loads_per_day)))
+            .add("Years to rated spin-ups", years[0].map(spell::number))
+            .add("Years to rated head loads", years[1].map(spell::number))
+            .add("kWh a year", known(spell::number(wear.kwh_per_year)));
+    })
+}
+
+/// Requests, caches, hints, the agent's link and the host's timing.
+pub fn details(group: &Group) -> Table {
+    side_by_side("Counts", group, |report, figures| {
+        for (whose, counts) in [("Guest", report.requests), ("Drive", report.drive_requests)] {
+            let moved = |count, bytes| format!("{} ({})", spell::count(count), spell::bytes(bytes));
+            let if_any = |count| (count > 0).then(|| spell::count(count));
+            (figures.group())
+                .add(&format!("{whose} reads"), moved(counts.reads, counts.read_bytes))
+                .add(&format!("{whose} writes"), moved(counts.writes, counts.write_bytes))
+                .add(&format!("{whose} flushes"), spell::count(counts.flushes))
+                .add(&format!("{whose} discards"), if_any(counts.discards))
+                .add(&format!("{whose} writes of zeros"), if_any(counts.write_zeroes))
+                .add(&format!("{whose} failures"), if_any(counts.failed));
+        }
+        figures
+            .fields("RAM: ", &report.ram)
+            .fields("Flash: ", &report.flash)
+            .fields("Hints: ", (report.hints != Default::default()).then_some(report.hints))
+            .fields("Agent: ", &report.link)
+            .fields("Timing error: ", report.timing_error);
+    })
+}
+
+/// What is needed to repeat each run.
+pub fn settings(group: &Group) -> Table {
+    side_by_side("Settings", group, |report, figures| {
+        let run = &report.run;
+        (figures.group())
+            .add("name", report.vm.clone())
+            .add("drowse", run.version.clone())
+            .add("disk", labels::disk(report))
+            .add("speed", run.speed.map(spell::plain))
+            .add("timing", run.config.as_ref().map(|config| spell::tag(config.timing)));
+        let sections = [
+            ("", spell::leaves(run.config.as_ref().map(|config| &config.policy))),
+            ("trace.", spell::leaves(&run.trace)),
+            (
+                "workload.",
+                spell::leaves(report.workload.as_ref().map(|workload| &workload.settings)),
+            ),
+        ];
+        for (prefix, settings) in sections {
+            figures.group();
+            for (key, value) in settings {
+                figures.add(&format!("{prefix}{key}"), spell::bare(&value));
+            }
+        }
+    })
+}
+
+/// A row for each report of each workload.
+pub fn overview(groups: &[Group]) -> Table {
+    let headings =
+        ["Workload", "Policy", ">Energy", "#", ">Saving", ">Run time", ">Spin-ups", ">Delay"];
+    let mut table = Table::new("Overview", &headings);
+    for group in groups {
+        let most_j = group.reports.iter().map(|report| report.energy_j.total).fold(0.0, f64::max);
+        for (index, (label, report)) in group.iter().enumerate() {
+            let row = table.row([
+                if index == 0 { group.title.clone() } else { String::new() },
+                label.into(),
+                spell::joules(report.energy_j.total),
+                saving(group, report).map(spell::percent).unwrap_or_default(),
+                run_time(group, report).unwrap_or_default(),
+                spell::count(report.spin_ups),
+                spell::time(report.wake_delay_s),
+            ]);
+            (row.share, row.is_first) = (ratio(report.energy_j.total, most_j), index == 0);
+        }
+    }
+    table
+}

@@ -1,0 +1,90 @@
+//! How budgets came out, and who is to blame if one was not met.
+
+use drowse_report::budget::{Judged, Measure, Verdict};
+use drowse_report::{Cost, Report};
+
+use crate::table::Table;
+use crate::terminal::paragraphs;
+use crate::{spell, tables, words};
+
+const CULPRITS: usize = 10;
+const WAKE_UPS: usize = 10;
+
+/// The text of `drowse check`.
+pub fn verdicts(judged: &Judged, earlier: Option<&Judged>, verdicts: &[Verdict]) -> String {
+    let mut table = Table::new("", &["", "Budget", ">Measured", ">Limit", ">Earlier"]);
+    for verdict in verdicts {
+        let (name, spelled) = describe(verdict.measure);
+        let bound = if verdict.measure == Measure::StandbyShare { "at least" } else { "at most" };
+        table.row([
+            if verdict.is_met() { "ok" } else { "FAILED" }.into(),
+            name.into(),
+            spelled(verdict.value),
+            format!("{bound} {}", spelled(verdict.limit)),
+            verdict.earlier.map(spelled).unwrap_or_default(),
+        ]);
+    }
+    let scale = earlier.and_then(|earlier| judged.scale_for(earlier));
+    if let Some(scale) = scale {
+        table.note(&format!(
+            "The runs differ in length, so the earlier one's totals are multiplied by {}.",
+            spell::number(scale)
+        ));
+    }
+    let report = judged.report;
+    let mut blocks = vec![table.text()];
+    if !verdicts.iter().all(Verdict::is_met) {
+        let mut culprits = tables::culprits(report, CULPRITS, false);
+        if judged.phase.is_some() {
+            culprits.title += ", over the whole run";
+        }
+        let wake_ups = report.wake_ups.iter().filter(|wake| judged.covers(wake.at_s));
+        let mut wake_ups = tables::wake_up_list(report, wake_ups, WAKE_UPS);
+        wake_ups.title = "Latest wake-ups".into();
+        let changes = earlier.map(|earlier| dearer(report, earlier.report, scale.unwrap_or(1.0)));
+        blocks.extend(changes.iter().chain([&culprits, &wake_ups]).map(Table::text));
+    }
+    blocks.extend(words::warnings(report).iter().map(|text| format!("Warning: {text}\n")));
+    paragraphs(blocks)
+}
+
+fn describe(measure: Measure) -> (&'static str, fn(f64) -> String) {
+    match measure {
+        Measure::SpinUps => ("spin-ups", spell::plain),
+        Measure::SpinUpsPerDay => ("spin-ups a day", spell::plain),
+        Measure::EnergyJ => ("energy", spell::joules),
+        Measure::MeanWatts => ("mean power", spell::watts),
+        Measure::StandbyShare => ("time in standby", spell::percent),
+        Measure::WakeDelayS => ("delay from wake-ups", spell::time),
+        Measure::MeanLatencyS => ("mean latency", spell::time),
+        Measure::P99LatencyS => ("p99 latency", spell::time),
+        Measure::MaxLatencyS => ("longest latency", spell::time),
+    }
+}
+
+/// The culprits that cost clearly more than before, the greatest rise first.
+fn dearer(report: &Report, earlier: &Report, scale: f64) -> Table {
+    let mut rises = Vec::new();
+    for culprit in &report.culprits {
+        let before = earlier.culprits.iter().find(|old| old.identity == culprit.identity);
+        let old = before.map_or(Cost::default(), |old| old.cost);
+        let rise_j = culprit.cost.energy_j - old.energy_j * scale;
+        if rise_j > 0.01 * culprit.cost.energy_j {
+            let more = culprit.cost.spin_ups as f64 - old.spin_ups as f64 * scale;
+            rises.push((rise_j, more, before.is_none(), culprit));
+        }
+    }
+    rises.sort_by(|a, b| b.0.total_cmp(&a.0));
+    let mut table =
+        Table::new("Dearer than before", &["Culprit", "", ">Energy", ">Spin-ups", "Mostly"]);
+    for (rise_j, more, is_new, culprit) in rises.into_iter().take(CULPRITS) {
+        table.row([
+            words::culprit(&culprit.identity),
+            if is_new { "new" } else { "" }.into(),
+            format!("+{}", spell::joules(rise_j)),
+            format!("{more:+.0}"),
+            words::main_action(culprit),
+        ]);
+    }
+    table
+}

@@ -1,0 +1,132 @@
+//! A report's findings in plain words.
+
+use drowse_engine::{Kind, Reason};
+use drowse_report::text::printable;
+use drowse_report::{Culprit, Identity, Means, Report, Role, WakeUp};
+
+use crate::{labels, spell};
+
+/// Beyond this share of the run spent on late completions, the host has shaped the result.
+const TOLERABLE_LATENESS: f64 = 0.01;
+
+pub fn culprit(identity: &Identity) -> String {
+    let name = &identity.name;
+    printable(&match (identity.role, &identity.parent) {
+        (Role::Program, Some(parent)) => format!("{name} (under {parent})"),
+        (Role::Program, None) => name.clone(),
+        (Role::Kernel, _) => format!("{name} (kernel)"),
+        (Role::Host, _) => format!("[host {name}]"),
+        _ => format!("[{name}]"),
+    })
+}
+
+/// What was done, such as "journal commit for /data/log (jbd2/vda-8)".
+pub fn action(kind: Kind, means: &Means) -> String {
+    let route = means.route.map(spell::tag).unwrap_or_default();
+    let kind = spell::tag(kind).replace('_', " ");
+    let (deed, link) = match route.as_str() {
+        "journal" => ("journal commit".into(), " for "),
+        "write_back" => ("write-back".into(), " of "),
+        "sync" => ("sync".into(), " of "),
+        "metadata" => (format!("metadata {kind}"), " for "),
+        _ => (kind, " of "),
+    };
+    let file = means.file.as_ref().map(|file| format!("{link}{file}")).unwrap_or_default();
+    let thread = means.kernel_thread.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
+    printable(&format!("{deed}{file}{thread}"))
+}
+
+pub fn main_action(culprit: &Culprit) -> String {
+    culprit.activities.first().map(|main| action(main.kind, &main.means)).unwrap_or_default()
+}
+
+/// Without a file, the place on the disk is the only clue.
+pub fn wake_action(wake: &WakeUp) -> String {
+    let action = action(wake.kind, &wake.means);
+    if wake.means.file.is_some() {
+        return action;
+    }
+    format!("{action}, {} at sector {}", spell::bytes(wake.len), wake.offset / 512)
+}
+
+/// Why no cache could take a request.
+pub fn reason(reason: Reason) -> String {
+    match reason {
+        Reason::NoCache => "no cache for it",
+        Reason::CompulsoryMiss => "not predicted",
+        Reason::PrefetchMiss => "prefetched too late",
+        Reason::EvictionMiss => "evicted for prefetch",
+        Reason::FlashMiss => "not on flash",
+        Reason::Flush => "must be durable",
+        Reason::WriteBufferFull => "write buffer full",
+        Reason::WriteBehindExpired => "write held long enough",
+        Reason::LogFull => "flash log full",
+        Reason::Prefetch => "fetching ahead",
+        Reason::Hoard => "filling the hoard",
+        Reason::Shutdown => "end of the run",
+        other => return spell::tag(other).replace('_', " "),
+    }
+    .into()
+}
+
+/// The policy and the drive, such as "baseline (spindown=30s) on dk23da".
+pub fn setup(report: &Report) -> String {
+    if report.run.config.is_none() {
+        return "unknown settings".into();
+    }
+    let changed = labels::changed_settings(report).join(", ");
+    let changed = if changed.is_empty() { changed } else { format!(" ({changed})") };
+    printable(&format!("{}{changed} on {}", labels::preset(report), labels::disk(report)))
+}
+
+/// Whether the drive slept, and who is most to blame.
+pub fn finding(report: &Report) -> String {
+    let idle = &report.idle_intervals;
+    let share = report.standby_share();
+    let mut text = if share > 0.0 {
+        let (share, times) = (spell::percent(share), spell::counted(report.spin_ups, "time"));
+        format!("The drive slept for {share} of the run and woke {times}.")
+    } else if idle.count == 0 {
+        "The drive never slept.".into()
+    } else {
+        let (longest, break_even) = (spell::time(idle.longest_s), spell::time(idle.break_even_s));
+        format!(
+            "The drive never slept: its longest idle time was {longest}, and standby pays after {break_even}."
+        )
+    };
+    let is_named = |culprit: &&Culprit| {
+        matches!(culprit.identity.role, Role::Program | Role::Kernel | Role::Host)
+    };
+    let dearest = report.culprits.iter().find(|culprit| culprit.identity.role != Role::Start);
+    if let Some(dearest) = dearest.filter(is_named) {
+        let period = dearest
+            .period_s
+            .map(|period| format!(", {}", spell::period(period)))
+            .unwrap_or_default();
+        let (name, cost) = (culprit(&dearest.identity), spell::joules(dearest.cost.energy_j));
+        text += &format!(" The dearest culprit is {name}: {cost}{period}.");
+    }
+    text
+}
+
+/// Reasons to distrust the figures.
+pub fn warnings(report: &Report) -> Vec<String> {
+    let mut warnings: Vec<_> = report.run.warnings.iter().map(|text| printable(text)).collect();
+    if report.requests.failed > 0 {
+        warnings.push(format!(
+            "{} ended in an I/O error.",
+            spell::counted(report.requests.failed, "request")
+        ));
+    }
+    if let Some(error) = report.timing_error {
+        let late_s = error.mean_ms / 1e3 * error.completions as f64;
+        if error.on_time_share < 0.99 && late_s > TOLERABLE_LATENESS * report.duration_s {
+            warnings.push(format!(
+                "The host delivered only {} of completions on time, and {} late in all: use a quieter host or a lower --speed.",
+                spell::percent(error.on_time_share),
+                spell::time(late_s)
+            ));
+        }
+    }
+    warnings
+}
