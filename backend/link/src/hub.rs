@@ -164,10 +164,10 @@ impl Hub {
     }
 
     /// The greeting for a new agent, and the number of notices that it stands for.
-    pub(crate) fn welcome(&self) -> (Welcome, u64) {
+    pub(crate) fn welcome(&self, own_device: bool) -> (Welcome, u64) {
         let mut state = self.state();
         state.counters.connections += 1;
-        (Welcome { ready: state.is_ready(), ..self.welcome.clone() }, state.announced)
+        (Welcome { ready: state.is_ready(), own_device, ..self.welcome.clone() }, state.announced)
     }
 
     /// The notices after the first `seen` that are still kept. It brings `seen` up to date.
@@ -179,7 +179,7 @@ impl Hub {
     }
 }
 
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzz"))]
 impl Hub {
     pub(crate) fn for_test() -> Arc<Self> {
         let welcome = Welcome {
@@ -188,6 +188,7 @@ impl Hub {
             disk_bytes: 1 << 30,
             ready: true,
             ignores_hints: false,
+            own_device: false,
         };
         Arc::new(Self::new(welcome, Box::new(|| ())).unwrap())
     }

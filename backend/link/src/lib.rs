@@ -4,6 +4,8 @@
 //! vsock device forwards to, or the host kernel's vsock. All three feed one bounded queue. The
 //! guest is untrusted: what breaks the protocol or the limits is dropped and counted.
 
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod hub;
 mod limit;
 mod session;
@@ -85,7 +87,14 @@ impl Link {
         wake: impl Fn() + Send + Sync + 'static,
     ) -> Result<Self, LinkError> {
         let Options { serial, disk_bytes, ignores_hints, .. } = options;
-        let welcome = Welcome { version: VERSION, serial, disk_bytes, ready: true, ignores_hints };
+        let welcome = Welcome {
+            version: VERSION,
+            serial,
+            disk_bytes,
+            ready: true,
+            ignores_hints,
+            own_device: false,
+        };
         let hub = Arc::new(Hub::new(welcome, Box::new(wake))?);
         let mut link = Self { hub, threads: Vec::new() };
         let mut listeners = Vec::from_iter(options.forwarded.map(streams::Listener::unix));

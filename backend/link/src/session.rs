@@ -20,15 +20,24 @@ enum Stage {
 
 pub(crate) struct Session {
     hub: Arc<Hub>,
+    own_device: bool,
     stage: Stage,
+    owes_pong: bool,
     lines: Lines,
     /// It is refilled only when empty, so an agent that does not read cannot make it grow.
     output: Vec<u8>,
 }
 
 impl Session {
-    pub(crate) fn new(hub: Arc<Hub>) -> Self {
-        Self { hub, stage: Stage::AwaitingHello, lines: Lines::default(), output: Vec::new() }
+    pub(crate) fn new(hub: Arc<Hub>, own_device: bool) -> Self {
+        Self {
+            hub,
+            own_device,
+            owes_pong: false,
+            stage: Stage::AwaitingHello,
+            lines: Lines::default(),
+            output: Vec::new(),
+        }
     }
 
     pub(crate) fn receive(&mut self, bytes: &[u8]) {
@@ -46,6 +55,9 @@ impl Session {
         if let Stage::Open { notices_seen } = &mut self.stage
             && self.output.is_empty()
         {
+            if std::mem::take(&mut self.owes_pong) {
+                self.output = encode(&FromHost::Pong);
+            }
             for notice in self.hub.notices_since(notices_seen) {
                 self.output.extend(encode(&FromHost::Notice(notice)));
             }
@@ -65,7 +77,7 @@ impl Session {
     fn greet(&mut self, line: Line<'_>) {
         let answer = match self.parse(line) {
             Some((FromGuest::Hello(Hello { version: VERSION }), _)) => {
-                let (welcome, notices_seen) = self.hub.welcome();
+                let (welcome, notices_seen) = self.hub.welcome(self.own_device);
                 self.stage = Stage::Open { notices_seen };
                 self.output = encode(&FromHost::Welcome(welcome));
                 return;
@@ -81,7 +93,7 @@ impl Session {
         self.output = encode(&FromHost::Refused(answer));
     }
 
-    fn pass_on(&self, line: Line<'_>) {
+    fn pass_on(&mut self, line: Line<'_>) {
         match self.parse(line) {
             None => {}
             Some((FromGuest::Hint(hint), bytes)) => self.hub.deliver(Incoming::Hint(hint), bytes),
@@ -93,6 +105,7 @@ impl Session {
             Some((FromGuest::Lost(more), _)) => self.hub.count(|counters| {
                 counters.lost_in_guest = counters.lost_in_guest.saturating_add(more);
             }),
+            Some((FromGuest::Ping, _)) => self.owes_pong = true,
             Some(_) => self.hub.count(|counters| counters.malformed += 1),
         }
     }
@@ -129,7 +142,7 @@ mod tests {
     }
 
     fn open() -> Session {
-        let mut session = Session::new(Hub::for_test());
+        let mut session = Session::new(Hub::for_test(), false);
         session.receive(b"{\"hello\":{\"version\":1}}\n");
         assert!(drain(&mut session).starts_with("{\"welcome\""));
         session
@@ -137,7 +150,7 @@ mod tests {
 
     #[test]
     fn a_newer_agent_is_refused_with_the_reason() {
-        let mut session = Session::new(Hub::for_test());
+        let mut session = Session::new(Hub::for_test(), false);
         session.receive(&[b"{\"hello\":{\"version\":2}}\n", RESET].concat());
         assert!(drain(&mut session).contains("version 2"));
         assert!(session.is_over());
@@ -146,7 +159,7 @@ mod tests {
 
     #[test]
     fn a_hint_before_the_hello_is_refused() {
-        let mut session = Session::new(Hub::for_test());
+        let mut session = Session::new(Hub::for_test(), false);
         session.receive(RESET);
         assert!(drain(&mut session).contains("must be a hello"));
     }
@@ -195,8 +208,15 @@ mod tests {
     }
 
     #[test]
+    fn many_pings_get_one_pong() {
+        let mut session = open();
+        session.receive(&b"\"ping\"\n".repeat(100));
+        assert_eq!([drain(&mut session), drain(&mut session)], ["\"pong\"\n", ""]);
+    }
+
+    #[test]
     fn the_welcome_says_when_the_drive_is_resting() {
-        let mut session = Session::new(Hub::for_test());
+        let mut session = Session::new(Hub::for_test(), false);
         session.hub.announce(Notice::Resting);
         session.receive(b"{\"hello\":{\"version\":1}}\n");
         assert!(drain(&mut session).contains("\"ready\":false"));

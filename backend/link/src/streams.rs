@@ -43,7 +43,7 @@ impl Listener {
             return None;
         }
         socket.set_nonblocking(true).ok()?;
-        Some(Connection { socket, session: Session::new(hub.clone()) })
+        Some(Connection { socket, session: Session::new(hub.clone(), false) })
     }
 }
 

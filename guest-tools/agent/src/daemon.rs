@@ -5,9 +5,12 @@ use std::io::{self, PipeWriter, Read, Write};
 use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
+use drowse_powermodel::Nanos;
 use rustix::mm::{MlockAllFlags, mlockall};
 
+use crate::blame::Blame;
 use crate::disk::Disk;
 use crate::host::{Address, Host};
 use crate::local::LocalSocket;
@@ -20,9 +23,21 @@ pub(crate) struct Options {
     /// The drowse disk, such as /dev/vdb [default: the one with the host's serial and size]
     #[arg(long, value_name = "DEVICE")]
     disk: Option<PathBuf>,
+    /// How long the host may leave a message unanswered before the agent connects again
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = parse_timeout)]
+    host_timeout: Duration,
+    /// Do not tell the host which process and file are behind each request
+    #[arg(long)]
+    no_blame: bool,
     /// Go into the background once the agent is ready, and print its process id
     #[arg(long)]
     detach: bool,
+}
+
+fn parse_timeout(text: &str) -> anyhow::Result<Duration> {
+    let timeout = Duration::from(text.parse::<Nanos>()?);
+    anyhow::ensure!(timeout >= Duration::from_millis(100), "give at least 100ms");
+    Ok(timeout)
 }
 
 pub(crate) fn run(options: &Options, socket: &Path) -> anyhow::Result<()> {
@@ -36,11 +51,15 @@ pub(crate) fn run(options: &Options, socket: &Path) -> anyhow::Result<()> {
     }
     let stop_signals = block_stop_signals();
     let host = Host::new(options.disk.clone());
-    host.connect(options.host.clone())?;
+    host.connect(options.host.clone(), options.host_timeout)?;
     if let Some(problem) = host.status().problem {
         tracing::warn!("{problem}; the agent keeps trying");
     }
     socket.serve(&host)?;
+    let _blame = (!options.no_blame).then(|| {
+        Blame::start(host.clone())
+            .inspect_err(|error| tracing::warn!("requests will not be blamed: {error:#}"))
+    });
     if let Some(parent) = parent {
         release(parent)?;
     }

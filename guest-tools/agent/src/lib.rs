@@ -1,5 +1,6 @@
 //! The guest agent: passes hints to the host, and tells it who is behind each block request.
 
+mod blame;
 mod commands;
 mod daemon;
 mod disk;
@@ -63,6 +64,11 @@ enum Command {
         disk: PathBuf,
         file: PathBuf,
     },
+}
+
+/// The command line, for man pages and shell completions.
+pub fn command() -> clap::Command {
+    <Cli as clap::CommandFactory>::command()
 }
 
 /// Runs the `drowse-agent` command.

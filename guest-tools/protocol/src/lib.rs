@@ -30,6 +30,8 @@ pub enum FromGuest {
     Attribution(Attribution),
     /// The guest had to drop this many more messages or kernel events.
     Lost(u64),
+    /// Asks for a [`FromHost::Pong`]. A host that is killed cannot close a vsock connection.
+    Ping,
 }
 
 /// A message from the host.
@@ -41,6 +43,7 @@ pub enum FromHost {
     /// Why the host will not talk to this agent. It closes the connection next.
     Refused(String),
     Notice(Notice),
+    Pong,
 }
 
 /// The first message of a connection.
@@ -61,6 +64,10 @@ pub struct Welcome {
     /// The host's policy has no use for hints, so an agent should leave the guest as it is.
     #[serde(default)]
     pub ignores_hints: bool,
+    /// The vsock device is the server's own and carries nothing else. If it falls silent, an agent
+    /// may reset it.
+    #[serde(default)]
+    pub own_device: bool,
 }
 
 /// A change in the drive that a guest can make use of.

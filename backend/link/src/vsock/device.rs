@@ -28,6 +28,7 @@ const MAX_QUEUE_SIZE: usize = 1024;
 pub(super) const BELL_EVENT: u64 = QUEUES as u64 + 1;
 pub(super) const FEATURES: u64 =
     1 << VIRTIO_F_VERSION_1 | VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
+pub(super) const PROTOCOL_FEATURES: VhostUserProtocolFeatures = VhostUserProtocolFeatures::CONFIG;
 
 pub(super) struct Device {
     memory: Memory,
@@ -124,7 +125,7 @@ impl VhostUserBackendMut for Device {
     }
 
     fn protocol_features(&self) -> VhostUserProtocolFeatures {
-        VhostUserProtocolFeatures::CONFIG
+        PROTOCOL_FEATURES
     }
 
     fn set_event_idx(&mut self, _enabled: bool) {}

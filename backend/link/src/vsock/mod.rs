@@ -5,10 +5,13 @@
 
 mod device;
 mod packet;
-mod switch;
+mod relay;
+pub(crate) mod switch;
+#[cfg(test)]
+mod tests;
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::net::UnixListener;
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
@@ -32,36 +35,30 @@ pub(crate) fn spawn(listener: UnixListener, hub: Arc<Hub>) -> io::Result<JoinHan
     })
 }
 
-/// Waits until `source` can be read. False if the link is stopping instead.
-fn wait_for(source: impl AsFd, hub: &Hub) -> io::Result<bool> {
-    let mut fds = [PollFd::new(&hub.stopping, PollFlags::IN), PollFd::new(&source, PollFlags::IN)];
+/// Waits until one of `sources` can be read and gives its position, or `None` if the link stops.
+fn wait_for(sources: &[BorrowedFd<'_>], hub: &Hub) -> io::Result<Option<usize>> {
+    let mut fds = vec![PollFd::new(&hub.stopping, PollFlags::IN)];
+    fds.extend(sources.iter().map(|source| PollFd::new(source, PollFlags::IN)));
     retry_on_intr(|| poll(&mut fds, None))?;
-    Ok(fds[0].revents().is_empty())
+    Ok(fds.iter().position(|fd| !fd.revents().is_empty()).and_then(|ready| ready.checked_sub(1)))
 }
 
 fn serve(listener: &UnixListener, hub: &Arc<Hub>, bell: &Arc<Bell>) -> io::Result<()> {
     let failed = |error: vhost_user_backend::Error| io::Error::other(error.to_string());
-    while wait_for(listener, hub)? {
+    while wait_for(&[listener.as_fd()], hub)?.is_some() {
+        let (front_end, _) = listener.accept()?;
         let memory = Memory::new(GuestMemoryMmap::new());
         let device = Arc::new(Mutex::new(Device::new(memory.clone(), hub.clone(), bell.clone())));
         let mut daemon = VhostUserDaemon::new("vsock".into(), device, memory).map_err(failed)?;
         for worker in daemon.get_epoll_handlers() {
             worker.register_listener(bell.as_fd().as_raw_fd(), EventSet::IN, BELL_EVENT)?;
         }
-        daemon.start(&mut Listener::from(listener.try_clone()?)).map_err(failed)?;
-        let (ended, running) = io::pipe()?;
-        let connection = daemon.shutdown_handle();
-        thread::scope(|scope| {
-            scope.spawn(|| {
-                if let Err(error) = daemon.wait() {
-                    tracing::debug!("the vsock device's front end left: {error}");
-                }
-                drop(running);
-            });
-            let waited = wait_for(&ended, hub);
-            connection.inspect(|connection| connection.shutdown());
-            waited
-        })?;
+        let (private, to_device) = relay::private_connection()?;
+        daemon.start(&mut Listener::from(private)).map_err(failed)?;
+        let relayed = relay::run(&front_end, &to_device, hub);
+        daemon.request_shutdown();
+        let handled = daemon.wait();
+        tracing::debug!("the vsock device's front end left: {relayed:?}, {handled:?}");
     }
     Ok(())
 }

@@ -73,23 +73,23 @@ impl Connection {
     }
 }
 
-pub(super) struct Switch {
+pub(crate) struct Switch {
     hub: Arc<Hub>,
     connections: VecDeque<Connection>,
     resets: VecDeque<Header>,
 }
 
 impl Switch {
-    pub(super) fn new(hub: Arc<Hub>) -> Self {
+    pub(crate) fn new(hub: Arc<Hub>) -> Self {
         Self { hub, connections: VecDeque::new(), resets: VecDeque::new() }
     }
 
-    pub(super) fn count_bad_packet(&self) {
+    pub(crate) fn count_bad_packet(&self) {
         self.hub.count(|counters| counters.bad_packets += 1);
     }
 
     /// Takes whatever the guest put in one buffer of its transmit queue.
-    pub(super) fn receive(&mut self, packet: &[u8]) {
+    pub(crate) fn receive(&mut self, packet: &[u8]) {
         let Some((header, rest)) = packet.split_first_chunk::<HEADER_BYTES>() else {
             return self.count_bad_packet();
         };
@@ -132,13 +132,13 @@ impl Switch {
         }
     }
 
-    pub(super) fn has_packet(&mut self) -> bool {
+    pub(crate) fn has_packet(&mut self) -> bool {
         !self.resets.is_empty()
             || self.connections.iter_mut().any(|connection| connection.next_op().is_some())
     }
 
     /// The next packet for the guest, with at most `room_bytes` of data.
-    pub(super) fn next_packet(&mut self, room_bytes: usize) -> Option<Vec<u8>> {
+    pub(crate) fn next_packet(&mut self, room_bytes: usize) -> Option<Vec<u8>> {
         if let Some(reset) = self.resets.pop_front() {
             return Some(reset.encode(&[]));
         }
@@ -160,7 +160,7 @@ impl Switch {
         }
         self.connections.push_back(Connection {
             peer,
-            session: Session::new(self.hub.clone()),
+            session: Session::new(self.hub.clone(), true),
             sent_bytes: Wrapping(0),
             received_bytes: Wrapping(0),
             acknowledged_bytes: Wrapping(0),

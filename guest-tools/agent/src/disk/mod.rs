@@ -98,7 +98,7 @@ impl Disk {
         let mut matching = (fs::read_dir(sys.join("block")).into_iter().flatten().flatten())
             .filter_map(|entry| Self::open(sys, &entry.path()))
             .filter(|disk| disk.bytes == bytes)
-            .filter(|disk| attribute(&disk.directory, "serial").as_deref() == Some(serial.trim()));
+            .filter(|disk| disk.serial().as_deref() == Some(serial.trim()));
         match (matching.next(), matching.next()) {
             (Some(disk), None) => Ok(disk),
             (Some(_), Some(_)) => Err(DiskError::Ambiguous(serial.into())),
@@ -112,6 +112,11 @@ impl Disk {
         let bytes = sectors_as_bytes(&directory, "size")?;
         let is_whole = !directory.join("partition").exists();
         is_whole.then(|| Self { sys: sys.into(), directory, device, bytes })
+    }
+
+    /// Asks the device, which a drowse server answers without waking the drive.
+    pub(crate) fn serial(&self) -> Option<String> {
+        attribute(&self.directory, "serial")
     }
 
     /// The kernel's name for it, such as `vda`.

@@ -4,34 +4,36 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::net::Shutdown;
 use std::sync::{PoisonError, mpsc};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use drowse_protocol::{
     FromGuest, FromHost, Hello, Hint, Line, Lines, Notice, VERSION, Welcome, encode,
 };
 use socket2::Socket;
 
-use super::{Address, Host, HostEvent};
+use super::{Address, Host, HostEvent, revive};
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(5);
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(20);
 
 impl Host {
     /// Keeps a connection to `address` for as long as the process runs. It returns when the first
-    /// attempt has succeeded or failed.
-    pub(crate) fn connect(&self, address: Address) -> io::Result<()> {
+    /// attempt has succeeded or failed. A host that is silent for `timeout` counts as gone.
+    pub(crate) fn connect(&self, address: Address, timeout: Duration) -> io::Result<()> {
         let (tried, first_attempt) = mpsc::channel::<()>();
         let host = self.clone();
         thread::Builder::new().name("host".into()).spawn(move || {
             let (mut tried, mut delay) = (Some(tried), FIRST_RETRY);
             loop {
-                let Err(error) = host.converse(&address, &mut || {
+                let Err(error) = host.converse(&address, timeout, &mut || {
                     (tried, delay) = (None, FIRST_RETRY);
                 });
                 tracing::debug!("no connection to the host: {error}");
                 host.state().status.problem = Some(format!("no connection to the host: {error}"));
                 tried = None;
+                if error.kind() == ErrorKind::TimedOut {
+                    host.revive_device();
+                }
                 thread::sleep(delay);
                 delay = (delay * 2).min(LONGEST_RETRY);
             }
@@ -41,13 +43,26 @@ impl Host {
         Ok(())
     }
 
+    fn revive_device(&self) {
+        if !self.state().welcome.as_ref().is_some_and(|welcome| welcome.own_device) {
+            return;
+        }
+        // The same server answers for the disk, so this waits until there is a server again.
+        self.disk().inspect(|disk| drop(disk.serial()));
+        if let Err(error) = revive::rebind_driver() {
+            tracing::debug!("cannot reset the vsock device: {error}");
+        }
+    }
+
     fn converse(
         &self,
         address: &Address,
+        timeout: Duration,
         welcomed: &mut dyn FnMut(),
     ) -> io::Result<std::convert::Infallible> {
         let socket = &address.connect()?;
-        socket.set_read_timeout(Some(ANSWER_TIMEOUT))?;
+        socket.set_read_timeout(Some(timeout))?;
+        socket.set_write_timeout(Some(timeout))?;
         (&*socket).write_all(&encode(&FromGuest::Hello(Hello { version: VERSION })))?;
         let mut reader = Reader { socket, lines: Lines::default(), messages: Vec::new() };
         match reader.next()? {
@@ -59,7 +74,7 @@ impl Host {
         thread::scope(|scope| {
             scope.spawn(|| {
                 // The reader reports the end of the connection, which this brings about.
-                let _ = self.write_while_connected(socket);
+                let _ = self.write_while_connected(socket, timeout);
                 let _ = socket.shutdown(Shutdown::Both);
             });
             let outcome = self.read_notices(&mut reader);
@@ -82,37 +97,51 @@ impl Host {
         state.unsent = encode(&FromGuest::Hint(Hint::Reset));
         (state.status.connected, state.status.drive_ready) = (true, ready);
         state.status.connections += 1;
+        state.pinged = None;
         state.publish(HostEvent::Connected);
     }
 
     fn read_notices(&self, reader: &mut Reader<'_>) -> io::Result<std::convert::Infallible> {
         reader.socket.set_read_timeout(None)?;
         loop {
-            if let FromHost::Notice(notice) = reader.next()? {
-                let mut state = self.state();
+            let message = reader.next()?;
+            let mut state = self.state();
+            state.pinged = None;
+            if let FromHost::Notice(notice) = message {
                 state.status.drive_ready = notice != Notice::Resting;
                 state.publish(HostEvent::Notice(notice));
             }
         }
     }
 
-    fn write_while_connected(&self, mut socket: &Socket) -> io::Result<()> {
-        loop {
-            let mut state = (self.0.changed)
-                .wait_while(self.state(), |state| {
-                    state.status.connected && state.unsent.is_empty() && state.unreported == 0
-                })
-                .unwrap_or_else(PoisonError::into_inner);
-            if !state.status.connected {
-                return Ok(());
+    /// Pings ride on other messages, so an idle guest costs the host nothing.
+    fn write_while_connected(&self, mut socket: &Socket, timeout: Duration) -> io::Result<()> {
+        let mut last_ping = Instant::now();
+        let mut state = self.state();
+        while state.status.connected {
+            let patience = state.pinged.map(|at| timeout.saturating_sub(at.elapsed()));
+            if patience == Some(Duration::ZERO) {
+                return Err(ErrorKind::TimedOut.into());
             }
             let mut lines = std::mem::take(&mut state.unsent);
             if state.unreported > 0 {
                 lines.extend(encode(&FromGuest::Lost(std::mem::take(&mut state.unreported))));
             }
+            if lines.is_empty() {
+                let waited = self.0.changed.wait_timeout(state, patience.unwrap_or(Duration::MAX));
+                state = waited.unwrap_or_else(PoisonError::into_inner).0;
+                continue;
+            }
+            if state.pinged.is_none() && last_ping.elapsed() >= timeout / 4 {
+                last_ping = Instant::now();
+                state.pinged = Some(last_ping);
+                lines.extend(encode(&FromGuest::Ping));
+            }
             drop(state);
             socket.write_all(&lines)?;
+            state = self.state();
         }
+        Ok(())
     }
 }
 

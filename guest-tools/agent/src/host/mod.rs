@@ -2,11 +2,13 @@
 
 mod address;
 mod connection;
+mod revive;
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, SyncSender, TrySendError, sync_channel};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
+use std::time::Instant;
 
 use drowse_protocol::{FromGuest, Hint, MAX_LINE_BYTES, Notice, Welcome, encode};
 use serde::Serialize;
@@ -48,6 +50,8 @@ struct State {
     unsent: Vec<u8>,
     /// Losses that the host has not heard of.
     unreported: u64,
+    /// When the host was pinged, if nothing has come from it since.
+    pinged: Option<Instant>,
     subscribers: Vec<SyncSender<HostEvent>>,
 }
 

@@ -1,0 +1,182 @@
+//! Tells the host which process and file are behind each block request.
+
+mod journal;
+mod names;
+mod probes;
+mod recent;
+mod tracker;
+
+use std::fs::File;
+use std::io::{self, PipeReader, PipeWriter};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use drowse_powermodel::Nanos;
+use drowse_protocol::{Attribution, FromGuest};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::retry_on_intr;
+
+use self::names::FileNames;
+use self::probes::Probes;
+use self::tracker::{Blamed, Running, Tracker, Volume};
+use crate::disk::{Disk, mounts};
+use crate::host::Host;
+use crate::watch::opens::{self, Opens};
+use crate::watch::processes::Processes;
+use crate::watch::{self, tracefs};
+
+/// Events wait this long in the kernel, so that a busy guest switches to the agent seldom.
+const BATCH: Nanos = Nanos(100_000_000);
+
+/// Stops when dropped.
+pub(crate) struct Blame(Option<(PipeWriter, JoinHandle<()>)>);
+
+impl Blame {
+    pub(crate) fn start(host: Host) -> anyhow::Result<Self> {
+        let processes = Processes::new()?;
+        let trace = tracefs::Instance::create("drowse-blame")?;
+        let mut watcher = Watcher {
+            host,
+            disk: None,
+            mount_table: File::open("/proc/self/mountinfo")?,
+            probes: Probes::enable(&trace)?,
+            trace,
+            processes,
+            opens: Opens::new()?,
+            names: FileNames::default(),
+            tracker: Tracker::default(),
+        };
+        watcher.read_layout();
+        let (stopped, stop) = io::pipe()?;
+        let thread = thread::Builder::new().name("blame".into()).spawn(move || {
+            if let Err(error) = watcher.run(&stopped) {
+                tracing::warn!("requests are no longer blamed: {error}");
+            }
+        })?;
+        Ok(Self(Some((stop, thread))))
+    }
+}
+
+impl Drop for Blame {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.0.take() {
+            drop(stop);
+            // A thread that panicked has said so.
+            let _ = thread.join();
+        }
+    }
+}
+
+struct Watcher {
+    host: Host,
+    disk: Option<Arc<Disk>>,
+    mount_table: File,
+    trace: tracefs::Instance,
+    probes: Probes,
+    processes: Processes,
+    opens: Opens,
+    names: FileNames,
+    tracker: Tracker,
+}
+
+impl Watcher {
+    fn run(&mut self, stopped: &PipeReader) -> io::Result<()> {
+        let mut batch_ends: Option<Nanos> = None;
+        loop {
+            // Process events cannot wait for the batch: a name must be read before its owner exits.
+            let mut fds = vec![
+                PollFd::new(stopped, PollFlags::IN),
+                PollFd::new(&self.mount_table, PollFlags::PRI),
+                PollFd::from_borrowed_fd(self.processes.fd(), PollFlags::IN),
+            ];
+            if batch_ends.is_none() {
+                let batched = self.trace.fds().chain([self.opens.fd()]);
+                fds.extend(batched.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)));
+            }
+            let left = batch_ends.map(|end| end.0.saturating_sub(watch::now().0));
+            let timeout = left.map(|left| Timespec { tv_sec: 0, tv_nsec: left as _ });
+            retry_on_intr(|| poll(&mut fds, timeout.as_ref()))?;
+            let ready: Vec<bool> = fds.iter().map(|fd| !fd.revents().is_empty()).collect();
+            let (stopping, mounts_changed) = (ready[0], ready[1]);
+            self.processes.drain(|_, _, _| {});
+            if mounts_changed {
+                self.read_layout();
+            }
+            if stopping || batch_ends.is_some_and(|end| end <= watch::now()) {
+                batch_ends = None;
+                self.send_batch();
+            } else if ready[3..].contains(&true) {
+                batch_ends = Some(watch::now() + BATCH);
+            }
+            if stopping {
+                return Ok(());
+            }
+        }
+    }
+
+    fn read_layout(&mut self) {
+        self.disk = self.host.disk();
+        self.probes.enable_missing(&self.trace);
+        let mut volumes = Vec::<Volume>::new();
+        // Volumes such as LVM's are watched too: their requests reach the disk in the same thread.
+        let mut mounts = mounts::all();
+        mounts.retain(|mount| rustix::fs::major(mount.device) != 0);
+        mounts.sort_by_key(|mount| mount.device);
+        mounts.dedup_by_key(|mount| mount.device);
+        for mount in mounts {
+            if let Err(error) = self.opens.watch(&mount.point, opens::OPEN) {
+                tracing::debug!("files under {:?} will not be named: {error}", mount.point);
+            }
+            if let Some(disk) = &self.disk
+                && let Ok(place) = disk.placement(mount.device)
+                && let Ok(sizes) = rustix::fs::statvfs(&mount.point)
+            {
+                let (block_bytes, is_xfs) = (sizes.f_bsize, mount.fs_type == "xfs");
+                volumes.push(Volume { device: mount.device, place, block_bytes, is_xfs });
+            }
+        }
+        self.tracker.set_layout(self.disk.as_ref().map(|disk| disk.device()), volumes);
+    }
+
+    fn send_batch(&mut self) {
+        if self.host.disk().map(|disk| disk.device())
+            != self.disk.as_ref().map(|disk| disk.device())
+        {
+            self.read_layout();
+        }
+        let Self { trace, probes, processes, opens, names, tracker, .. } = self;
+        let lost_before = trace.lost();
+        trace.drain(|record| {
+            let Some(event) = probes.decode(&record) else { return };
+            let tid = record.tid();
+            let actor = &mut || names::actor(processes, tid);
+            tracker.handle(&mut Running { at: record.at, tid, actor }, event);
+        });
+        // A file is opened before it is read, so after the trace this has all that it needs.
+        opens.drain(|event| names.learn(event));
+        let lost = trace.lost() - lost_before;
+        if lost > 0 {
+            // Where the gap was is not known, so the whole batch is in doubt.
+            tracker.forget();
+            return self.host.report_lost(lost);
+        }
+        let blamed = tracker.take_blamed().into_iter();
+        self.host.send_all(blamed.map(|blamed| FromGuest::Attribution(attribution(blamed, names))));
+    }
+}
+
+fn attribution(
+    Blamed { at, access, extent, origin }: Blamed,
+    names: &mut FileNames,
+) -> Attribution {
+    let pid = origin.process.as_ref().map(|process| process.pid);
+    Attribution {
+        access,
+        extent,
+        route: origin.route,
+        process: origin.process.map(Arc::unwrap_or_clone),
+        kernel_thread: origin.kernel_thread,
+        file: origin.file.and_then(|file| names.path(file, pid)),
+        age_s: watch::now().0.saturating_sub(at.0) as f64 / 1e9,
+    }
+}
