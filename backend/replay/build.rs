@@ -1,0 +1,22 @@
+//! Lists the recordings in `recordings/`, which are built into the program.
+
+use std::path::Path;
+use std::{env, fs};
+
+fn main() {
+    println!("cargo::rerun-if-changed=recordings");
+    let entries = fs::read_dir("recordings").into_iter().flatten().flatten();
+    let mut files: Vec<_> =
+        entries.filter_map(|entry| entry.file_name().into_string().ok()).collect();
+    files.sort();
+    let rows = files.iter().filter_map(|file| {
+        let name = file.strip_suffix(".drowse.zst")?;
+        let path = format!("/recordings/{file}");
+        Some(format!(
+            "({name:?}, include_bytes!(concat!(env!(\"CARGO_MANIFEST_DIR\"), {path:?}))),"
+        ))
+    });
+    let out = env::var_os("OUT_DIR").expect("cargo sets OUT_DIR");
+    fs::write(Path::new(&out).join("shipped.rs"), format!("&[{}]", rows.collect::<String>()))
+        .expect("OUT_DIR is writable");
+}

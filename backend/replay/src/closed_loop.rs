@@ -1,0 +1,94 @@
+//! Replays a recording as its guest would have run.
+//!
+//! Two clocks move together, the recording's and the replay's. Between records both advance by the
+//! same amount, which keeps the guest's think times. At a completion the recorded wait is dropped,
+//! and the replay's clock waits instead for the replayed request to end. Under the recorded policy
+//! the two waits are equal, so the clocks never part.
+
+use drowse_powermodel::Nanos;
+use drowse_trace::{Entry, Record, Recording};
+use rustc_hash::FxHashMap;
+
+use crate::rig::{Arrival, Rig};
+use crate::streams::Streams;
+use crate::{Input, Pacing, ReplayError};
+
+/// More than all the queues of a guest can hold.
+const MAX_UNFINISHED: usize = 65_536;
+const OPEN_DEPTH: usize = 1024;
+
+/// In a closed loop, the recording itself keeps the depth to what the guest's was.
+pub(crate) fn queue_depth(pacing: Pacing) -> usize {
+    if pacing == Pacing::Open { OPEN_DEPTH } else { MAX_UNFINISHED }
+}
+
+/// One instant, on both clocks.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Clocks {
+    pub recorded: Nanos,
+    pub replayed: Nanos,
+}
+
+impl Clocks {
+    /// Both clocks moved on alike, until the recorded one reads `recorded`.
+    #[inline]
+    pub fn at(self, recorded: Nanos) -> Self {
+        Self { recorded, replayed: self.replayed + (recorded - self.recorded) }
+    }
+}
+
+pub(crate) fn run(
+    recording: &mut Recording,
+    input: &Input,
+    pacing: Pacing,
+    rig: &mut Rig,
+) -> Result<(), ReplayError> {
+    let disk_bytes = rig.config().disk_bytes.unwrap_or(u64::MAX);
+    let (mut clocks, mut streams) = (Clocks::default(), Streams::default());
+    // The id of each unfinished request, by its position in the recording.
+    let (mut ids, mut requests) = (FxHashMap::default(), 0);
+    if pacing != Pacing::Open {
+        rig.keep_ends();
+    }
+    while let Some(Record { at, entry, .. }) = recording.next_record()? {
+        let before = clocks;
+        clocks = before.at(at);
+        match entry {
+            Entry::Request { kind, extent, write_through, queued } => {
+                let position = requests;
+                requests += 1;
+                if extent.end() > disk_bytes && extent.len > 0 {
+                    return Err(recording.impossible("a request lies outside the disk").into());
+                }
+                if ids.len() >= MAX_UNFINISHED {
+                    return Err(recording.impossible("too many requests never end").into());
+                }
+                if !input.keeps(kind) {
+                    continue;
+                }
+                if pacing == Pacing::Guest
+                    && let Some(due) = streams.request(position, kind, extent, clocks)
+                {
+                    clocks.replayed = due.max(rig.now());
+                }
+                let arrival = Arrival { kind, extent, write_through, at: clocks.replayed - queued };
+                let id = rig.submit_recorded(clocks.replayed, arrival, at)?;
+                if pacing != Pacing::Open {
+                    ids.insert(position, id);
+                }
+            }
+            Entry::Completion { request, late } => {
+                if let Some(id) = ids.remove(&request) {
+                    clocks.replayed = before.replayed.max(rig.wait_for(id)? + late);
+                    streams.completed(request, at);
+                }
+            }
+            Entry::Hint(hint) => rig.hint(clocks.replayed, &hint),
+            Entry::Command(command) => rig.command(clocks.replayed, command),
+            Entry::Mark(name) => rig.mark(clocks.replayed, &name),
+            Entry::End => {}
+        }
+    }
+    rig.advance(clocks.replayed);
+    Ok(())
+}

@@ -1,0 +1,188 @@
+//! An engine in virtual time, with all that watches it.
+
+use drowse_engine::{Action, Command, Config, Engine, Kind, Request};
+use drowse_powermodel::Nanos;
+use drowse_prefetch::{Extent, Hint};
+use drowse_report::{Collector, Report};
+use rustc_hash::FxHashMap;
+
+use crate::ReplayError;
+use crate::bound::LowerBound;
+
+/// A backlog that outlasts any spin-up shows that the trace is too much for the drive.
+const OVERLOAD_WAIT: Nanos = Nanos::from_secs(60);
+
+/// A request that has no id yet.
+#[derive(Clone, Copy)]
+pub(crate) struct Arrival {
+    pub kind: Kind,
+    pub extent: Extent,
+    pub write_through: bool,
+    pub at: Nanos,
+}
+
+pub(crate) struct Rig {
+    engine: Engine,
+    collector: Collector,
+    bound: LowerBound,
+    depth: usize,
+    submitted: u64,
+    unfinished: usize,
+    /// When each request ended, if the caller will ask.
+    ends: Option<FxHashMap<u64, Nanos>>,
+    longest_backlog: Nanos,
+    digest: u64,
+}
+
+impl Rig {
+    /// At most `depth` requests are ever unfinished, so memory stays flat under any load.
+    pub fn new(config: Config, name: &str, depth: usize) -> Result<Self, ReplayError> {
+        let engine = Engine::without_data(config)?;
+        Ok(Self {
+            collector: Collector::replay(&engine, name),
+            bound: LowerBound::new(engine.config()),
+            engine,
+            depth,
+            submitted: 0,
+            unfinished: 0,
+            ends: None,
+            longest_backlog: Nanos::ZERO,
+            digest: 0,
+        })
+    }
+
+    pub fn config(&self) -> &Config {
+        self.engine.config()
+    }
+
+    pub fn now(&self) -> Nanos {
+        self.engine.now()
+    }
+
+    /// From now on, each request must be passed to [`Self::wait_for`].
+    pub fn keep_ends(&mut self) {
+        self.ends = Some(FxHashMap::default());
+    }
+
+    /// Sends a request at `now`, or as soon after as the queue has room, and returns its id.
+    #[inline]
+    pub fn submit(&mut self, now: Nanos, arrival: Arrival) -> Result<u64, ReplayError> {
+        self.submit_recorded(now, arrival, arrival.at)
+    }
+
+    /// Like [`Self::submit`], for a request that the trace has at another time.
+    #[inline]
+    pub fn submit_recorded(
+        &mut self,
+        now: Nanos,
+        arrival: Arrival,
+        recorded: Nanos,
+    ) -> Result<u64, ReplayError> {
+        let Arrival { kind, extent, write_through, at } = arrival;
+        while self.unfinished >= self.depth {
+            self.step()?;
+            self.longest_backlog = self.longest_backlog.max(self.now() - now);
+        }
+        self.bound.request(Arrival { at: now, ..arrival });
+        for word in [recorded.0, extent.offset, extent.len << 3 | kind as u64] {
+            self.digest = (self.digest.rotate_left(23) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        }
+        let id = self.submitted;
+        self.submitted += 1;
+        self.unfinished += 1;
+        self.engine.submit(now, Request { id, kind, extent, write_through, arrived: at });
+        self.collect();
+        Ok(id)
+    }
+
+    /// Runs until this request has ended, and returns when it did.
+    #[inline]
+    pub fn wait_for(&mut self, id: u64) -> Result<Nanos, ReplayError> {
+        loop {
+            if let Some(end) = self.ends.as_mut().and_then(|ends| ends.remove(&id)) {
+                return Ok(end);
+            }
+            self.step()?;
+        }
+    }
+
+    pub fn hint(&mut self, now: Nanos, hint: &Hint) {
+        self.engine.hint(now, hint);
+        self.collect();
+    }
+
+    pub fn command(&mut self, now: Nanos, command: Command) {
+        self.advance(now);
+        if command == Command::StartMeasuring {
+            self.bound.restart(self.now());
+        }
+        self.engine.command(now, command);
+        self.collect();
+    }
+
+    pub fn mark(&mut self, now: Nanos, name: &str) {
+        self.advance(now);
+        // A mark that is refused here was refused in the recorded run too.
+        self.collector.mark(&self.engine, name).ok();
+    }
+
+    pub fn advance(&mut self, now: Nanos) {
+        self.bound.last_until(now);
+        self.engine.advance(now);
+        self.collect();
+    }
+
+    pub fn finish_requests(&mut self) -> Result<(), ReplayError> {
+        while self.unfinished > 0 {
+            self.step()?;
+        }
+        Ok(())
+    }
+
+    /// Tells these requests from others, whatever the format that they came in.
+    pub fn digest(&self) -> u64 {
+        self.digest
+    }
+
+    /// Shuts down, so that dirty data is written back and charged.
+    pub fn finish(mut self) -> Result<Report, ReplayError> {
+        self.engine.shut_down(self.now());
+        self.collect();
+        while self.engine.outcome().is_none() {
+            self.step()?;
+        }
+        let mut report = self.collector.report(&self.engine);
+        report.bounds.lower_bound_j = Some(self.bound.energy().0);
+        if self.longest_backlog > OVERLOAD_WAIT {
+            report.run.warnings.push(format!(
+                "the trace asks more than this drive can do: requests queued for up to {:.0} s",
+                self.longest_backlog.as_secs_f64()
+            ));
+        }
+        Ok(report)
+    }
+
+    #[inline]
+    fn step(&mut self) -> Result<(), ReplayError> {
+        let Some(deadline) = self.engine.next_deadline() else { return Err(ReplayError::Stalled) };
+        self.engine.advance(deadline);
+        self.collect();
+        Ok(())
+    }
+
+    #[inline]
+    fn collect(&mut self) {
+        while let Some(event) = self.engine.poll_event() {
+            self.collector.event(&self.engine, &event);
+        }
+        while let Some(action) = self.engine.poll_action() {
+            if let Action::Complete(completion) = action {
+                self.collector.completed(&completion);
+                self.unfinished -= 1;
+                if let Some(ends) = &mut self.ends {
+                    ends.insert(completion.request.id, completion.at);
+                }
+            }
+        }
+    }
+}
