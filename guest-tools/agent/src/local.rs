@@ -105,7 +105,7 @@ fn answer(stream: &UnixStream, registry: &Mutex<Registry>, host: &Host) -> anyho
         Request::Pin => json!(registry.add(file()?, Wish::Pin, uid)?),
         Request::Unpin => json!(registry.unpin(file()?)?),
         Request::Status => {
-            let mut status = json!(host.status());
+            let mut status = host.full_status();
             let (kept, waiting) = registry.counts();
             status["hints_kept"] = kept.into();
             status["hints_waiting"] = waiting.into();

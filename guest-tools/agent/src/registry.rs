@@ -54,7 +54,7 @@ struct Entry {
     sent: bool,
 }
 
-fn descriptor_path(file: &File) -> PathBuf {
+pub(crate) fn descriptor_path(file: &File) -> PathBuf {
     format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
@@ -141,7 +141,7 @@ fn file_hint(id: u64, plan: &Plan, age_s: f64) -> FileHint {
 }
 
 /// Moves clusters from file offsets to positions along the extents. Those in holes are left out.
-fn place_clusters(clusters: &[Cluster], map: &FileMap) -> Result<Vec<Cluster>, Refusal> {
+pub(crate) fn place_clusters(clusters: &[Cluster], map: &FileMap) -> Result<Vec<Cluster>, Refusal> {
     let (mut placed, mut new_index) = (Vec::new(), Vec::new());
     for cluster in clusters {
         let offset = map.position(cluster.offset);

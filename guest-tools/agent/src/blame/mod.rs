@@ -8,19 +8,22 @@ mod tracker;
 
 use std::fs::File;
 use std::io::{self, PipeReader, PipeWriter};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 
 use drowse_powermodel::Nanos;
 use drowse_protocol::{Attribution, FromGuest};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
+use serde::Serialize;
+use serde_json::json;
 
 use self::names::FileNames;
 use self::probes::Probes;
 use self::tracker::{Blamed, Running, Tracker, Volume};
 use crate::disk::{Disk, mounts};
 use crate::host::Host;
+use crate::lock;
 use crate::watch::opens::{self, Opens};
 use crate::watch::processes::Processes;
 use crate::watch::{self, tracefs};
@@ -37,6 +40,7 @@ impl Blame {
         let trace = tracefs::Instance::create("drowse-blame")?;
         let mut watcher = Watcher {
             host,
+            counts: Arc::default(),
             disk: None,
             mount_table: File::open("/proc/self/mountinfo")?,
             probes: Probes::enable(&trace)?,
@@ -47,6 +51,8 @@ impl Blame {
             tracker: Tracker::default(),
         };
         watcher.read_layout();
+        let counts = watcher.counts.clone();
+        watcher.host.report_on("blame", move || json!(*lock(&counts)));
         let (stopped, stop) = io::pipe()?;
         let thread = thread::Builder::new().name("blame".into()).spawn(move || {
             if let Err(error) = watcher.run(&stopped) {
@@ -67,8 +73,17 @@ impl Drop for Blame {
     }
 }
 
+#[derive(Default, Serialize)]
+struct Counts {
+    attributions: u64,
+    /// Those that name no program.
+    unknown: u64,
+    events_lost: u64,
+}
+
 struct Watcher {
     host: Host,
+    counts: Arc<Mutex<Counts>>,
     disk: Option<Arc<Disk>>,
     mount_table: File,
     trace: tracefs::Instance,
@@ -109,6 +124,7 @@ impl Watcher {
                 batch_ends = Some(watch::now() + BATCH);
             }
             if stopping {
+                self.host.flush();
                 return Ok(());
             }
         }
@@ -155,12 +171,18 @@ impl Watcher {
         // A file is opened before it is read, so after the trace this has all that it needs.
         opens.drain(|event| names.learn(event));
         let lost = trace.lost() - lost_before;
+        let mut counts = lock(&self.counts);
+        counts.events_lost = trace.lost() + opens.lost() + processes.lost();
         if lost > 0 {
             // Where the gap was is not known, so the whole batch is in doubt.
             tracker.forget();
             return self.host.report_lost(lost);
         }
-        let blamed = tracker.take_blamed().into_iter();
+        let blamed = tracker.take_blamed();
+        counts.attributions += blamed.len() as u64;
+        counts.unknown += blamed.iter().filter(|each| each.origin.process.is_none()).count() as u64;
+        drop(counts);
+        let blamed = blamed.into_iter();
         self.host.send_all(blamed.map(|blamed| FromGuest::Attribution(attribution(blamed, names))));
     }
 }

@@ -19,7 +19,7 @@ fn open(path: &Path) -> io::Result<File> {
 }
 
 /// Prints a line. A reader that has left is no error.
-fn print(line: impl Display) -> io::Result<()> {
+pub(crate) fn print(line: impl Display) -> io::Result<()> {
     match writeln!(io::stdout(), "{line}") {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
         outcome => outcome,

@@ -106,7 +106,9 @@ impl Host {
         loop {
             let message = reader.next()?;
             let mut state = self.state();
-            state.pinged = None;
+            if state.pinged.take().is_some() {
+                self.0.changed.notify_all();
+            }
             if let FromHost::Notice(notice) = message {
                 state.status.drive_ready = notice != Notice::Resting;
                 state.publish(HostEvent::Notice(notice));

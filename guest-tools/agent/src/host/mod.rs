@@ -8,10 +8,11 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, SyncSender, TrySendError, sync_channel};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use drowse_protocol::{FromGuest, Hint, MAX_LINE_BYTES, Notice, Welcome, encode};
 use serde::Serialize;
+use serde_json::{Value, json};
 
 pub(crate) use self::address::Address;
 use crate::disk::{Disk, DiskError};
@@ -20,6 +21,7 @@ use crate::lock;
 const MAX_UNSENT_BYTES: usize = 2 << 20;
 /// A subscriber that falls further behind misses events.
 const MAX_UNREAD_EVENTS: usize = 256;
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum HostEvent {
@@ -62,12 +64,15 @@ impl State {
     }
 }
 
+type StatusPart = Box<dyn Fn() -> Value + Send + Sync>;
+
 struct Shared {
+    parts: Mutex<Vec<(&'static str, StatusPart)>>,
     /// The disk that the user named.
     node: Option<PathBuf>,
     next_id: AtomicU64,
     state: Mutex<State>,
-    /// Wakes the writer.
+    /// Wakes the writer, and whoever waits for the host's answer.
     changed: Condvar,
 }
 
@@ -77,8 +82,8 @@ pub(crate) struct Host(Arc<Shared>);
 impl Host {
     /// A host that is not yet connected. `node` names its disk, if the serial cannot.
     pub(crate) fn new(node: Option<PathBuf>) -> Self {
-        let (state, changed) = Default::default();
-        Self(Arc::new(Shared { node, next_id: AtomicU64::new(1), state, changed }))
+        let (parts, state, changed) = Default::default();
+        Self(Arc::new(Shared { parts, node, next_id: AtomicU64::new(1), state, changed }))
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -173,6 +178,35 @@ impl Host {
         Some(Disk::at(node)?)
             .filter(|disk| disk.bytes() == welcome.disk_bytes)
             .ok_or_else(|| DiskError::WrongSize(node.clone()))
+    }
+
+    /// Waits a moment for the host to confirm that it has everything sent so far.
+    pub(crate) fn flush(&self) {
+        let mut state = self.state();
+        state.unsent.extend(encode(&FromGuest::Ping));
+        state.pinged = Some(Instant::now());
+        self.0.changed.notify_all();
+        drop(self.0.changed.wait_timeout_while(state, FLUSH_TIMEOUT, |state| {
+            state.status.connected && state.pinged.is_some()
+        }));
+    }
+
+    /// Adds a part to what `drowse-agent status` shows.
+    pub(crate) fn report_on(
+        &self,
+        name: &'static str,
+        part: impl Fn() -> Value + Send + Sync + 'static,
+    ) {
+        lock(&self.0.parts).push((name, Box::new(part)));
+    }
+
+    /// The status with all its parts.
+    pub(crate) fn full_status(&self) -> Value {
+        let mut status = json!(self.status());
+        for (name, part) in lock(&self.0.parts).iter() {
+            status[name] = part();
+        }
+        status
     }
 
     pub(crate) fn status(&self) -> HostStatus {
