@@ -5,9 +5,7 @@ use std::fs;
 use drowse_testkit::{Client, pattern, wait_for};
 use rustix::process::Signal;
 
-use crate::{MIB, rig};
-
-const HOST: [&str; 2] = ["--timing", "host"];
+use crate::{HOST, MIB, rig};
 
 #[test]
 fn writes_are_read_back_and_reach_the_image() {
@@ -89,4 +87,44 @@ fn model_time_starts_with_the_first_client() {
     let rig = rig(MIB);
     rig.serve(&["--speed", "1000"]).stop();
     assert_eq!(rig.report()["duration_s"], 0.0);
+}
+
+#[test]
+fn servers_side_by_side_keep_their_own_data_and_reports() {
+    let rigs = [rig(MIB), rig(MIB), rig(MIB)];
+    let names = ["a", "b", "c"];
+    let servers = [0, 1, 2].map(|vm| rigs[vm].serve(&["--name", names[vm], "--speed", "100"]));
+    let mut clients = servers.each_ref().map(|server| server.client());
+    for (vm, client) in clients.iter_mut().enumerate() {
+        (0..=vm).for_each(|_| client.write(0, &pattern(vm as u64, 512)).unwrap());
+    }
+    for (vm, server) in servers.into_iter().enumerate() {
+        assert_eq!(clients[vm].read(0, 512).unwrap(), pattern(vm as u64, 512));
+        server.stop();
+        let report = rigs[vm].report();
+        assert!(report["vm"] == names[vm] && report["requests"]["writes"] == vm + 1);
+    }
+}
+
+#[test]
+fn a_signal_writes_what_was_only_in_ram_to_the_image_and_charges_for_it() {
+    let rig = rig(MIB);
+    let server = rig.serve(&["--policy", "bursty", "--speed", "0.5"]);
+    let mut client = server.client();
+    crate::spin_down(&rig);
+    client.write(0, &pattern(3, 8192)).unwrap();
+    assert_eq!(fs::read(rig.image()).unwrap()[..8192], [0; 8192]);
+    server.stop();
+    assert_eq!(fs::read(rig.image()).unwrap()[..8192], pattern(3, 8192));
+    assert_eq!(rig.report()["spin_ups"], 1);
+}
+
+#[test]
+fn the_printed_arguments_keep_an_awkward_path_whole() {
+    let rig = rig(MIB);
+    let server = rig.serve(&["--vsock", "it's a,b"]);
+    let log = wait_for("the greeting", || Some(server.log()).filter(|log| log.contains("Ready")));
+    let folder = rig.path(".").canonicalize().unwrap();
+    assert!(log.contains(&format!(r"path='{}/it'\''s a,,b' ", folder.display())), "{log}");
+    assert!(log.contains("share=on") && log.contains("-device vhost-user-blk-pci"));
 }

@@ -1,11 +1,14 @@
 //! Servers and clients for end-to-end tests. A helper that cannot do its job panics with the reason.
 
 mod client;
+mod driver;
+mod peer;
 mod server;
 
 use std::time::{Duration, Instant};
 
 pub use client::{Client, Done, SLOT_BYTES, SLOTS};
+pub use driver::{Descriptor, Driver, MEMORY_BYTES};
 pub use server::{Rig, Server};
 
 /// Far longer than anything should take, even on a busy machine.

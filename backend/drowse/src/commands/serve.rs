@@ -182,7 +182,9 @@ fn qemu_arguments(settings: &Settings) -> String {
         lines.push(chardev("drowse-vsock", vsock) + device);
     }
     format!(
-        "Ready. Give QEMU these arguments (both sizes are the guest's memory):\n  {}\n",
+        "Ready. Give QEMU these arguments (both sizes are the guest's memory):\n  {}\n\
+         For the guest to outlive a restart of this server, add reconnect=1 to each chardev \
+         (reconnect-ms=1000 from QEMU 9.2).\n",
         lines.join(" \\\n  ")
     )
 }
@@ -193,5 +195,5 @@ fn chardev(id: &str, socket: &Path) -> String {
     let path = drowse_report::text::printable(&path.to_string_lossy()).replace(',', ",,");
     let plain = path.chars().all(|c| c.is_ascii_alphanumeric() || "/._-+,".contains(c));
     let path = if plain { path } else { format!("'{}'", path.replace('\'', r"'\''")) };
-    format!("-chardev socket,id={id},path={path},reconnect=1")
+    format!("-chardev socket,id={id},path={path}")
 }

@@ -9,7 +9,6 @@ mod workers;
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use drowse_control::{Request, Response};
 use drowse_engine::{Action, Completion, Engine, Status};
@@ -36,8 +35,8 @@ const COMPLETIONS_IN_A_BATCH: usize = 16;
 pub(crate) enum Letter {
     Change(Change),
     ImageDone(Job, io::Result<()>),
-    /// From a former data thread, with how long the job held it.
-    StrandedDone(Job, io::Result<()>, Duration),
+    /// From a former data thread.
+    StrandedDone(Job, Option<io::Result<()>>),
     /// The link has messages.
     FromAgent,
     Call(Box<dyn FnOnce(&mut Core) + Send>),
@@ -192,9 +191,9 @@ impl Core {
                     self.storage.worker_job_ended(&job);
                     self.job_done(&job, result);
                 }
-                Letter::StrandedDone(job, result, took) => {
-                    self.storage.stranded_job_ended(took);
-                    self.job_done(&job, result);
+                Letter::StrandedDone(job, result) => {
+                    self.storage.stranded_job_ended();
+                    self.job_tried(job, result);
                 }
                 Letter::FromAgent => self.agent_has_spoken = true,
                 Letter::Call(call) => call(self),
@@ -236,6 +235,14 @@ impl Core {
     }
 
     #[inline]
+    fn job_tried(&mut self, job: Job, result: Option<io::Result<()>>) {
+        match result {
+            Some(result) => self.job_done(&job, result),
+            None => self.storage.hand_over(job),
+        }
+    }
+
+    #[inline]
     fn job_done(&mut self, job: &Job, result: io::Result<()>) {
         let status = self.storage.status(job, result);
         self.engine.io_done(self.clock.now(), job.op, status);
@@ -258,11 +265,7 @@ impl Core {
                     storage.spans(device, to, len).copy_from(&storage.spans(device, from, len));
                 }
                 Action::Clear { to, len } => storage.spans(device, to, len).clear(),
-                Action::Image { op, io } => {
-                    if storage.start(device, op, io) {
-                        self.engine.io_done(self.clock.now(), op, Status::Ok);
-                    }
-                }
+                Action::Image { op, io } => storage.start(device, op, io),
                 Action::Flash { io, .. } => match io {},
                 Action::Complete(completion) => self.complete(completion),
             }

@@ -27,8 +27,8 @@ pub(crate) struct Storage {
     workers: Workers,
     /// Jobs for the data thread itself, to be run from its seat.
     inline: VecDeque<Job>,
-    /// A former data thread is still inside such a job.
-    stranded: bool,
+    /// A former data thread has been inside such a job since then.
+    stranded: Option<Instant>,
     distrusted_until: Option<Instant>,
     syncing: bool,
     faults: LogLimit,
@@ -43,7 +43,7 @@ impl Storage {
             workers: Workers::new(Arc::clone(&image), mail)?,
             image,
             inline: VecDeque::new(),
-            stranded: false,
+            stranded: None,
             distrusted_until: None,
             syncing: false,
             faults: LogLimit::default(),
@@ -52,7 +52,7 @@ impl Storage {
 
     /// Whether no I/O is out.
     pub(super) fn is_idle(&self) -> bool {
-        self.workers.busy == 0 && self.inline.is_empty() && !self.stranded
+        self.workers.busy == 0 && self.inline.is_empty() && self.stranded.is_none()
     }
 
     pub(super) fn alloc(&mut self, buffer: usize, len: u64) {
@@ -81,37 +81,30 @@ impl Storage {
         unsafe { Spans::new(buffers, mem.offset as usize, len as usize) }
     }
 
-    /// Begins an operation, and says whether it has succeeded already.
     #[inline]
-    pub(super) fn start(&mut self, device: &Device, op: Op, io: ImageIo) -> bool {
-        let (work, likely_quick) = match io {
-            ImageIo::Read { extent, to } => {
-                let to = self.spans(device, to, extent.len);
-                let small = to.bytes() <= MAX_INLINE_BYTES;
-                let cached =
-                    if small { self.image.read_if_cached(extent.offset, &to) } else { None };
-                if cached == Some(true) {
-                    return true;
-                }
-                (Work::Read(extent.offset, to), small && cached.is_none())
-            }
-            ImageIo::Write { extent, from } => {
-                let from = self.spans(device, from, extent.len);
-                let small = from.bytes() <= MAX_INLINE_BYTES;
-                (Work::Write(extent.offset, from), small)
-            }
-            ImageIo::Zero { extent, unmap } => (Work::Zero { extent, unmap }, false),
-            ImageIo::Sync => {
-                self.syncing = true;
-                (Work::Sync, false)
-            }
+    pub(super) fn start(&mut self, device: &Device, op: Op, io: ImageIo) {
+        let work = match io {
+            ImageIo::Read { extent, to } => Work::Read(extent.offset, self.spans(device, to, extent.len)),
+            ImageIo::Write { extent, from } => Work::Write(extent.offset, self.spans(device, from, extent.len)),
+            ImageIo::Zero { extent, unmap } => Work::Zero { extent, unmap },
+            ImageIo::Sync => Work::Sync,
+        };
+        self.syncing |= matches!(work, Work::Sync);
+        let likely_quick = match &work {
+            Work::Read(_, to) => to.bytes() <= MAX_INLINE_BYTES,
+            // A sync can lock the pages and the journal that a write needs.
+            Work::Write(_, from) => from.bytes() <= MAX_INLINE_BYTES && !self.syncing,
+            Work::Zero { .. } | Work::Sync => false,
         };
         if likely_quick && self.is_trusted() {
             self.inline.push_back(Job { op, work });
         } else {
-            self.workers.give(Job { op, work });
+            self.hand_over(Job { op, work });
         }
-        false
+    }
+
+    pub(super) fn hand_over(&mut self, job: Job) {
+        self.workers.give(job);
     }
 
     #[inline]
@@ -121,14 +114,14 @@ impl Storage {
 
     /// The data thread blocked in an inline job, and this is its successor.
     pub(super) fn strand(&mut self) {
-        self.stranded = true;
+        self.stranded = Some(Instant::now());
         while let Some(job) = self.inline.pop_front() {
             self.workers.give(job);
         }
     }
 
-    pub(super) fn stranded_job_ended(&mut self, took: Duration) {
-        self.stranded = false;
+    pub(super) fn stranded_job_ended(&mut self) {
+        let took = self.stranded.take().map_or(Duration::ZERO, |since| since.elapsed());
         self.distrusted_until = Some(Instant::now() + MAX_DISTRUST.min(took * DISTRUST));
     }
 
@@ -154,6 +147,6 @@ impl Storage {
     #[inline]
     fn is_trusted(&mut self) -> bool {
         self.distrusted_until.take_if(|until| *until <= Instant::now());
-        !self.stranded && !self.syncing && self.distrusted_until.is_none()
+        self.stranded.is_none() && self.distrusted_until.is_none()
     }
 }

@@ -65,14 +65,13 @@ fn lead(mut core: Held, seat: &Seat<Held>) -> Option<Ending> {
     loop {
         let mut worked = core.turn();
         while let Some(job) = core.storage.next_inline() {
-            let began = Instant::now();
-            let (back, result) = seat.leave(core, || job.run(&image));
+            let (back, result) = seat.leave(core, || job.try_run(&image));
             let Some(back) = back else {
-                mail.post(Letter::StrandedDone(job, result, began.elapsed()));
+                mail.post(Letter::StrandedDone(job, result));
                 return None;
             };
             core = back;
-            core.job_done(&job, result);
+            core.job_tried(job, result);
             worked = true;
         }
         if let Some(outcome) = core.engine.outcome() {

@@ -28,9 +28,20 @@ pub(crate) struct Job {
 }
 
 impl Job {
+    /// Runs it, unless it is a read that the page cache is known not to hold.
+    #[inline]
+    pub fn try_run(&self, image: &Image) -> Option<io::Result<()>> {
+        if let Work::Read(offset, to) = &self.work
+            && let Some(cached) = image.read_if_cached(*offset, to)
+        {
+            return cached.then_some(Ok(()));
+        }
+        Some(self.run(image))
+    }
+
     /// A damaged qcow2 file is input too, so a panic in its reader is one more I/O error.
     #[inline]
-    pub fn run(&self, image: &Image) -> io::Result<()> {
+    fn run(&self, image: &Image) -> io::Result<()> {
         let run = || match &self.work {
             Work::Read(offset, to) => image.read(*offset, to),
             Work::Write(offset, from) => image.write(*offset, from),

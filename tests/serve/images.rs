@@ -1,0 +1,125 @@
+//! Formats and ways of opening an image.
+
+use std::fs;
+
+use drowse_testkit::{Client, pattern};
+use serde_json::json;
+
+use crate::*;
+
+const QCOW2: [&str; 4] = ["--format", "qcow2", "--timing", "host"];
+
+/// Makes seeded changes of every kind to the disk and to `model`, and reads both as it goes.
+fn churn(client: &mut Client, model: &mut [u8], seed: u64) {
+    let (mut random, sectors) = (fastrand::Rng::with_seed(seed), model.len() / 512);
+    for _ in 0..150 {
+        let start = random.usize(..sectors);
+        let len = 512 * random.usize(1..=(sectors - start).min(700));
+        let (offset, bytes) = (512 * start as u64, &mut model[512 * start..][..len]);
+        match random.u8(..6) {
+            0 => client.discard(offset, len as u64).map(|()| bytes.fill(0)).unwrap(),
+            1 => client.write_zeroes(offset, len as u64).map(|()| bytes.fill(0)).unwrap(),
+            2 | 3 => assert!(client.read(offset, len).unwrap() == bytes, "{len} at {offset}"),
+            _ => {
+                random.fill(bytes);
+                client.write(offset, bytes).unwrap();
+            }
+        }
+    }
+    assert!(client.read(0, model.len()).unwrap() == model);
+}
+
+#[test]
+fn qemu_reads_what_was_written_to_a_qcow2_image_even_after_a_kill() {
+    for (seed, version) in [(1, "v2"), (2, "v3")] {
+        let (rig, mut model) = (rig(0), vec![0; 4 << 20]);
+        rig.make_qcow2(json!({"size": model.len(), "version": version}));
+        let peer = rig.peer_on_qcow2();
+        peer.client().write(MIB, &pattern(1, 1 << 20)).unwrap();
+        model[1 << 20..2 << 20].copy_from_slice(&pattern(1, 1 << 20));
+        peer.stop();
+        let server = rig.serve(&QCOW2);
+        churn(&mut server.client(), &mut model, seed);
+        server.kill();
+        assert!(rig.peer_on_qcow2().client().read(0, model.len()).unwrap() == model);
+    }
+}
+
+#[test]
+fn a_backing_file_shows_through_and_is_never_written() {
+    for (seed, version) in [(3, "v2"), (4, "v3")] {
+        let (rig, base) = (rig(0), pattern(2, 2 << 20));
+        fs::write(rig.path("base.img"), &base).unwrap();
+        rig.make_qcow2(json!({"size": 4 * MIB, "version": version, "backing-file": "base.img", "backing-fmt": "raw"}));
+        let mut model = [base.clone(), vec![0; 2 << 20]].concat();
+        let server = rig.serve(&QCOW2);
+        churn(&mut server.client(), &mut model, seed);
+        server.stop();
+        assert!(rig.peer_on_qcow2().client().read(0, model.len()).unwrap() == model);
+        assert!(fs::read(rig.path("base.img")).unwrap() == base);
+    }
+}
+
+#[test]
+fn a_snapshot_leaves_either_format_unchanged_so_runs_repeat() {
+    for format in ["raw", "qcow2"] {
+        let (rig, mut start) = (rig(0), vec![0; 2 << 20]);
+        if format == "raw" {
+            start = pattern(5, start.len());
+            fs::write(rig.image(), &start).unwrap();
+        } else {
+            rig.make_qcow2(json!({"size": start.len()}));
+        }
+        let before = fs::read(rig.image()).unwrap();
+        for seed in 0..2 {
+            let server = rig.serve(&["--snapshot", "--format", format, "--timing", "host"]);
+            churn(&mut server.client(), &mut start.clone(), seed);
+            server.stop();
+        }
+        assert!(fs::read(rig.image()).unwrap() == before);
+    }
+}
+
+#[test]
+fn many_snapshots_can_share_one_image() {
+    let (first, second) = (rig(MIB), rig(0));
+    fs::remove_file(second.image()).unwrap();
+    fs::hard_link(first.image(), second.image()).unwrap();
+    let servers = [&first, &second].map(|rig| rig.serve(&["--snapshot", "--timing", "host"]));
+    servers[0].client().write(0, &[1; 512]).unwrap();
+    assert_eq!(servers[1].client().read(0, 512).unwrap(), [0; 512]);
+}
+
+#[test]
+fn reads_return_the_last_write_through_a_small_ram_cache() {
+    let (rig, mut model) = (rig(4 * MIB), vec![0; 4 << 20]);
+    let server = rig.serve(&["--policy", "bursty", "--cache", "1M", "--speed", "1000"]);
+    churn(&mut server.client(), &mut model, 6);
+    server.stop();
+    assert!(fs::read(rig.image()).unwrap() == model);
+}
+
+#[test]
+fn a_raw_disk_on_which_a_guest_wrote_a_qcow2_header_can_still_be_served() {
+    let (rig, header) = (rig(0), [&b"QFI\xfb"[..], &[0; 508]].concat());
+    fs::write(rig.image(), &header).unwrap();
+    assert_eq!(rig.serve(&["--format", "force-raw"]).client().read(0, 512).unwrap(), header);
+}
+
+#[test]
+fn a_read_only_disk_is_offered_as_one() {
+    let rig = rig(MIB);
+    let _server = rig.serve(&["--read-only"]);
+    assert!(Client::try_connect(&rig.socket(), false).is_err());
+    assert_eq!(Client::try_connect(&rig.socket(), true).unwrap().read(0, 512).unwrap(), [0; 512]);
+}
+
+#[test]
+fn a_discard_gives_the_space_back() {
+    use std::os::unix::fs::MetadataExt;
+    let rig = rig(0);
+    fs::write(rig.image(), pattern(7, 1 << 20)).unwrap();
+    rig.serve(&HOST).client().discard(0, MIB).unwrap();
+    let image = fs::metadata(rig.image()).unwrap();
+    assert!(image.len() == MIB && image.blocks() < 64);
+}
