@@ -13,7 +13,8 @@ use crate::{HOST, MIB, rig};
 fn files(rig: &Rig) -> Vec<(PathBuf, Vec<u8>)> {
     let paths = fs::read_dir(rig.path(".")).unwrap().map(|entry| entry.unwrap().path());
     let kept = paths.filter(|path| path.extension().is_none_or(|ending| ending != "log"));
-    let mut files: Vec<_> = kept.map(|path| (path.clone(), fs::read(path).unwrap_or_default())).collect();
+    let mut files: Vec<_> =
+        kept.map(|path| (path.clone(), fs::read(path).unwrap_or_default())).collect();
     files.sort();
     files
 }
@@ -26,7 +27,12 @@ fn refused(rig: &Rig, args: &str, status: i32, words: &[&str]) {
     let before = files(rig);
     let mut command = rig.drowse(&["serve"]);
     command.args(args.split(' '));
-    for (flag, default) in [("--image", "disk.img"), ("--socket", "new.sock"), ("--report", "old.json"), ("--record", "old.rec")] {
+    for (flag, default) in [
+        ("--image", "disk.img"),
+        ("--socket", "new.sock"),
+        ("--report", "old.json"),
+        ("--record", "old.rec"),
+    ] {
         if !args.contains(flag) {
             command.args([flag, default]);
         }

@@ -75,12 +75,13 @@ fn reader(rig: &Rig) -> Guest {
 fn a_vm_paused_with_a_request_held_resumes() {
     let rig = rig(0);
     let guest = reader(&rig);
-    // A drive that takes over an hour to spin up: only a stopped ring gets its request back.
+    // A drive that takes an hour to spin up: only a stopped ring gets its request back.
     let profile = include_str!("../../powermodel/profiles/dk23da.toml");
-    let slow = profile.replace("seconds = 1.6", "seconds = 100000").replace("joules = 4.8", "joules = 300000");
+    let slow = profile.replace("leave.seconds = { value = 1.6,", "leave.seconds = { value = 3600,");
+    let slow = slow.replace("leave.joules = { value = 4.8,", "leave.joules = { value = 10000,");
     assert_ne!(slow, profile);
     fs::write(rig.path("slow.toml"), slow).unwrap();
-    let _server = rig.serve(&["--disk", "slow.toml", "--spindown", "never", "--speed", "20"]);
+    let _server = rig.serve(&["--disk", "slow.toml", "--spindown", "never", "--speed", "5"]);
     let mut vm = guest.boot().unwrap();
     for pause in 1..=3 {
         vm.wait_for("checked").unwrap();
@@ -102,7 +103,8 @@ fn memory_is_hot_plugged_under_load() {
     let mut vm = guest.boot().unwrap();
     for id in ["a", "b", "c"] {
         vm.wait_for("checked").unwrap();
-        let memory = json!({"qom-type": "memory-backend-memfd", "id": id, "size": 128 * MIB, "share": true});
+        let memory =
+            json!({"qom-type": "memory-backend-memfd", "id": id, "size": 128 * MIB, "share": true});
         vm.qmp("object-add", &memory).unwrap();
         vm.qmp("device_add", &json!({"driver": "pc-dimm", "memdev": id})).unwrap();
         let maps = fs::read_to_string(format!("/proc/{}/maps", server.pid())).unwrap();
@@ -123,7 +125,10 @@ fn memory_that_is_not_shared_is_named_as_the_cause() {
         let server = rig.serve(&[]);
         let object = format!("{backend},id=private,size=256M");
         let guest = Guest::script("true").disk(rig.socket());
-        let _vm = guest.qemu_args(["-object", &object, "-machine", "memory-backend=private"]).boot().unwrap();
+        let _vm = guest
+            .qemu_args(["-object", &object, "-machine", "memory-backend=private"])
+            .boot()
+            .unwrap();
         wait_for("the refusal", || server.log().contains("is not shared").then_some(()));
         assert!(server.stop().contains("share=on -machine"));
     }

@@ -27,7 +27,8 @@ fn calls(rig: &Rig) -> Vec<String> {
 
 /// The bytes that calls whose name has `verb` moved.
 fn moved(calls: &[String], verb: &str) -> u64 {
-    let results = calls.iter().filter(|call| call.contains(verb)).filter_map(|call| call.rsplit_once("= "));
+    let results =
+        calls.iter().filter(|call| call.contains(verb)).filter_map(|call| call.rsplit_once("= "));
     results.filter_map(|(_, result)| result.parse::<u64>().ok()).sum()
 }
 
@@ -118,7 +119,10 @@ fn a_blocked_image_stalls_neither_cache_hits_nor_other_queues_nor_the_control_so
         let stuck = [driver.header(kind, 8192), data, driver.writable(1)];
         driver.submit(0, 8, &stuck);
         wait_until(&rig, "the image to be asked", |report| {
-            report.drive_requests.reads + report.drive_requests.writes + report.drive_requests.discards == 2
+            report.drive_requests.reads
+                + report.drive_requests.writes
+                + report.drive_requests.discards
+                == 2
         });
         let hit = [driver.header(READ, 0), driver.writable(4096)];
         assert_eq!([0, 1].map(|queue| driver.request(queue, &hit)), [OK; 2]);
@@ -132,7 +136,8 @@ fn a_slow_image_loses_nothing() {
     let server = traced(&rig, &HOST, Some("pwritev,preadv2:delay_enter=5ms:when=2+3"));
     let mut client = server.client();
     for round in 0..8 {
-        (0..16).for_each(|slot| client.start_write(slot, 4096 * slot as u64, &pattern(round, 4096)));
+        (0..16)
+            .for_each(|slot| client.start_write(slot, 4096 * slot as u64, &pattern(round, 4096)));
         let mut done: Vec<Done> = Vec::new();
         while done.len() < 16 {
             done.extend(client.wait(PATIENCE));
@@ -159,7 +164,8 @@ fn a_failed_sync_is_never_retried_into_a_success() {
     // Calls are counted for each thread: the sync at the start and this thread's first both pass.
     let mut server = traced(&rig, &HOST, Some("fsync:error=EIO:when=2"));
     let mut client = server.client();
-    let flushed = [(); 4].map(|()| client.write(0, &[1; 512]).and_then(|()| client.flush()).is_ok());
+    let flushed =
+        [(); 4].map(|()| client.write(0, &[1; 512]).and_then(|()| client.flush()).is_ok());
     assert!(flushed.is_sorted_by(|earlier, later| earlier >= later) && !flushed[3], "{flushed:?}");
     server.signal(rustix::process::Signal::TERM);
     assert_eq!(server.wait().code(), Some(1));

@@ -42,7 +42,9 @@ fn stops_the_queue(why: &str, abuse: impl FnOnce(&mut Driver)) {
 }
 
 fn range(driver: &mut Driver, sector: u64, sectors: u32, flags: u32) -> Descriptor {
-    driver.readable(&[&sector.to_le_bytes()[..], &sectors.to_le_bytes(), &flags.to_le_bytes()].concat())
+    driver.readable(
+        &[&sector.to_le_bytes()[..], &sectors.to_le_bytes(), &flags.to_le_bytes()].concat(),
+    )
 }
 
 #[test]
@@ -56,7 +58,10 @@ fn sectors_past_the_end_or_that_overflow() {
                 vec![driver.header(WRITE_ZEROES, 0), range(driver, sector, u32::MAX, 0)],
             ]
         };
-        [SECTORS - 1, SECTORS, 1 << 55, (1 << 55) - 1, u64::MAX].into_iter().flat_map(past).collect()
+        [SECTORS - 1, SECTORS, 1 << 55, (1 << 55) - 1, u64::MAX]
+            .into_iter()
+            .flat_map(past)
+            .collect()
     });
 }
 
@@ -116,10 +121,15 @@ fn changes_to_a_read_only_disk() {
 #[test]
 fn unknown_types_and_flags() {
     all_get(UNSUPPORTED, &[], |driver| {
-        let mut chains = [2, 14, 1 << 31 | WRITE, u32::MAX].map(|kind| vec![driver.header(kind, 0)]).to_vec();
+        let mut chains =
+            [2, 14, 1 << 31 | WRITE, u32::MAX].map(|kind| vec![driver.header(kind, 0)]).to_vec();
         chains.push(vec![driver.header(DISCARD, 0), range(driver, 0, 8, 1)]);
         chains.push(vec![driver.header(WRITE_ZEROES, 0), range(driver, 0, 8, 2)]);
-        chains.push(vec![driver.header(DISCARD, 0), range(driver, 0, 8, 0), range(driver, 8, 8, 0)]);
+        chains.push(vec![
+            driver.header(DISCARD, 0),
+            range(driver, 0, 8, 0),
+            range(driver, 8, 8, 0),
+        ]);
         chains
     });
 }

@@ -95,7 +95,10 @@ fn a_guest_that_wrote_to_a_snapshot_is_refused_even_after_a_clean_exit() {
 
 /// QEMU tries to reconnect once a second by its own clock, so that clock runs fast.
 fn reconnecting(script: &str, rig: &Rig) -> Guest {
-    Guest::script(script).disk(rig.socket()).qemu_args(["-set", "chardev.blk.reconnect=1"]).speed(5.0)
+    Guest::script(script)
+        .disk(rig.socket())
+        .qemu_args(["-set", "chardev.blk.reconnect=1"])
+        .speed(5.0)
 }
 
 #[test]
@@ -149,4 +152,16 @@ fn fio_verifies_across_20_kills(policy: &[&str]) {
 #[test]
 fn fio_verifies_across_20_kills_under_baseline() {
     fio_verifies_across_20_kills(&[]);
+}
+
+#[test]
+fn fio_verifies_across_20_kills_under_nvcache() {
+    fio_verifies_across_20_kills(&[
+        "--policy",
+        "nvcache",
+        "--nvcache",
+        "flash",
+        "--nvcache-size",
+        "4M",
+    ]);
 }

@@ -142,7 +142,8 @@ fn writes_through(driver: &mut Driver, rig: &Rig, seed: u64) -> bool {
     fs::read(rig.image()).unwrap()[..4096] == pattern(seed, 4096)
 }
 
-const WRITE_BEHIND: [&str; 6] = ["--policy", "bursty", "--speed", "100", "--set", "write_behind=1000m"];
+const WRITE_BEHIND: [&str; 6] =
+    ["--policy", "bursty", "--speed", "100", "--set", "write_behind=1000m"];
 
 #[test]
 fn the_write_cache_can_be_turned_off_and_stays_off_across_a_reset_and_a_restart() {

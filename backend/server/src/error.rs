@@ -11,7 +11,7 @@ pub enum ServerError {
     #[error(transparent)]
     Config(#[from] drowse_engine::ConfigError),
     #[error(transparent)]
-    Control(#[from] drowse_control::ControlError),
+    NvCache(#[from] drowse_nvcache::Error),
     #[error(transparent)]
     Link(#[from] drowse_link::LinkError),
     #[error(transparent)]
@@ -36,6 +36,10 @@ pub enum ServerError {
         "cannot listen on {0:?} ({1}): choose a path of under 108 bytes, in a folder you can write to"
     )]
     Listen(PathBuf, io::Error),
+    #[error(
+        "this policy has an NVCache: add --nvcache FILE, with a path on flash (or --nvcache-size 0 to do without)"
+    )]
+    NoNvCacheFile,
     #[error("cannot reserve the RAM cache ({0}): give a smaller --cache")]
     Cache(io::Error),
     #[error("cannot write the recording {0:?}: {1}")]

@@ -38,7 +38,8 @@ pub(crate) fn check_distinct(settings: &Settings) -> Result<(), ServerError> {
         ("--report", settings.report.as_ref()),
         ("--record", settings.record.as_ref()),
     ];
-    let mut seen = Vec::new();
+    let mut seen: Vec<_> =
+        settings.inputs.iter().map(|(flag, path)| (*flag, identity(path))).collect();
     for (second, path) in named.into_iter().filter_map(|(flag, path)| Some((flag, path?))) {
         let this = identity(path);
         if let Some(&(first, _)) = seen.iter().find(|(_, other)| *other == this) {

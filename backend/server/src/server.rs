@@ -5,8 +5,9 @@ use std::sync::Arc;
 use drowse_engine::flash::FlashContents;
 use drowse_engine::{Engine, Status, Timing};
 use drowse_link::Link;
+use drowse_nvcache::NvCache;
 use drowse_report::Collector;
-use drowse_store::{Access, Image};
+use drowse_store::{Access, Image, Pages};
 use drowse_trace::{Header, Recorder};
 use drowse_vhost::{Device, Disk};
 use tokio::runtime::Runtime;
@@ -23,6 +24,8 @@ use crate::{ServerError, Settings, outputs, recording};
 /// A server that is taking clients.
 pub struct Server {
     settings: Settings,
+    /// Keeps it locked until the NVCache has been closed.
+    image: Arc<Image>,
     runtime: Runtime,
     signals: [Signal; 3],
     mail: Mail,
@@ -35,12 +38,15 @@ impl Server {
     /// Checks everything it can before it changes any file. The socket's path appears last.
     pub fn start(mut settings: Settings) -> Result<Self, ServerError> {
         settings.config.check_live()?;
+        if settings.nvcache.is_none() && settings.config.policy.nvcache.size.0 > 0 {
+            return Err(ServerError::NoNvCacheFile);
+        }
         outputs::check_distinct(&settings)?;
-        let image = open_image(&settings)?;
+        let image = Arc::new(open_image(&settings)?);
         settings.config.disk_bytes = Some(image.bytes());
         let (listener, socket) = socket::listen(&settings.socket)?;
         check_outputs(&settings)?;
-        let control = drowse_control::Listener::bind(&settings.control)?;
+        let (control, control_socket) = socket::listen(&settings.control)?;
 
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let entered = runtime.enter();
@@ -57,24 +63,31 @@ impl Server {
             serial: settings.serial(),
         });
         let (link, mut hidden) = link_to_agent(&settings, &mail)?;
-        let storage = Storage::new(image, settings.config.policy.cache, mail.clone())?;
-        let engine = Engine::live(settings.config.clone(), FlashContents::default())?;
-        let (observers, recording) = observe(&settings, &engine, link, &mail)?;
+        hidden.extend([control_socket.private()?, socket]);
+        let cache =
+            Pages::new(settings.config.policy.cache.0 as usize).map_err(ServerError::Cache)?;
+        let (nvcache, contents) = open_nvcache(&settings)?;
+        let warm_flash = !contents.records.is_empty() || !contents.pages.is_empty();
+        let storage = Storage::new(image.clone(), cache, nvcache, mail.clone())?;
+        let engine = Engine::live(settings.config.clone(), contents)?;
+        let (observers, recording) = observe(&settings, &engine, warm_flash, link, &mail)?;
         let ended = Core::spawn(&settings, engine, device, storage, observers, mail.clone())?;
 
         let asked = mail.clone();
-        tokio::spawn(control.serve(move |request| control::answer(asked.clone(), request)));
+        tokio::spawn(drowse_control::serve(control, move |request| {
+            control::answer(asked.clone(), request)
+        }));
         let changes = mail.clone();
         drowse_vhost::listen(listener, move |change| changes.post(Letter::Change(change)))?;
-        hidden.push(socket);
         let sockets = hidden.into_iter().map(Hidden::publish).collect::<Result<_, _>>()?;
         drop(entered);
-        Ok(Self { settings, runtime, signals, mail, ended, recording, sockets })
+        Ok(Self { settings, image, runtime, signals, mail, ended, recording, sockets })
     }
 
     /// Serves until SIGINT, SIGTERM or SIGHUP, then writes all dirty data and the report.
     pub fn run(self) -> Result<(), ServerError> {
-        let Self { settings, runtime, mut signals, mail, mut ended, recording, sockets } = self;
+        let Self { settings, image, runtime, mut signals, mail, mut ended, recording, sockets } =
+            self;
         let [interrupt, terminate, hangup] = &mut signals;
         let ending = runtime.block_on(async {
             tokio::select! {
@@ -89,8 +102,11 @@ impl Server {
         // This waits for a periodic report that is being written, which must not land after the last.
         drop((runtime, sockets));
         let ending = ending.map_err(|_| ServerError::Crashed)?;
+        let closed = ending.nvcache.map_or(Ok(()), NvCache::close);
+        drop(image);
         let reported = settings.report.map_or(Ok(()), |path| ending.report.write(&path));
         let recorded = recording.and_then(|thread| thread.join().ok()).unwrap_or(Ok(()));
+        closed?;
         if ending.outcome == Status::Failed {
             return Err(ServerError::WritesLost(settings.image));
         }
@@ -108,6 +124,20 @@ fn open_image(settings: &Settings) -> Result<Image, ServerError> {
         bytes if bytes.is_multiple_of(block_bytes.into()) => Ok(image),
         bytes => Err(ServerError::PartialBlock { path, bytes, block_bytes }),
     }
+}
+
+fn open_nvcache(settings: &Settings) -> Result<(Option<NvCache>, FlashContents), ServerError> {
+    let Some(path) = &settings.nvcache else {
+        drowse_nvcache::check_image(&settings.image)?;
+        return Ok((None, FlashContents::default()));
+    };
+    let access = match settings.access {
+        Access::ReadWrite => drowse_nvcache::Access::ReadWrite,
+        Access::ReadOnly => drowse_nvcache::Access::ReadOnly,
+        Access::Snapshot => drowse_nvcache::Access::Snapshot,
+    };
+    let (cache, contents) = NvCache::open(path, &settings.image, access, &settings.config)?;
+    Ok((Some(cache), contents))
 }
 
 fn check_outputs(settings: &Settings) -> Result<(), ServerError> {
@@ -150,6 +180,7 @@ fn link_to_agent(
 fn observe(
     settings: &Settings,
     engine: &Engine,
+    warm_flash: bool,
     link: Option<Link>,
     mail: &Mail,
 ) -> Result<(Observers, Option<Spooler>), ServerError> {
@@ -167,7 +198,8 @@ fn observe(
     tokio::spawn(control::keep_recording(mail.clone(), listen()));
     let failed = |error| ServerError::Recording(path.clone(), error);
     let (spool, thread) = recording::spool(path).map_err(failed)?;
-    let header = Header::new(&settings.name, settings.speed, settings.config.clone());
+    let mut header = Header::new(&settings.name, settings.speed, settings.config.clone());
+    header.warm_flash = warm_flash;
     observers.recorder = Some(Recorder::new(spool, &header).map_err(failed)?);
     Ok((observers, Some(thread)))
 }

@@ -1,9 +1,9 @@
 //! Unix sockets that appear ready and leave nothing behind.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::os::unix::net::{UnixDatagram, UnixListener};
 use std::path::{Path, PathBuf};
 
@@ -65,6 +65,11 @@ pub(crate) fn listen(path: &Path) -> Result<(UnixListener, Hidden), ServerError>
 }
 
 impl Hidden {
+    /// Closes it to all but its owner, whatever the umask is.
+    pub fn private(self) -> io::Result<Self> {
+        fs::set_permissions(&self.name, Permissions::from_mode(0o600)).map(|()| self)
+    }
+
     pub fn publish(self) -> Result<SocketFile, ServerError> {
         let failed = |error: io::Error| match error.kind() {
             ErrorKind::AlreadyExists => ServerError::SocketInUse(self.path.clone()),

@@ -117,7 +117,10 @@ fn throughput(rig: &Rig) -> bool {
             (median, format!("{median:.0} ({:.0}-{:.0})", rates[0], rates[ROUNDS - 1]))
         });
         let (ratio, met) = (ours / theirs, ours / theirs >= *target);
-        println!("{name:20}{our_text:>20}{their_text:>22}{ratio:8.2}{target:8.1}  {}", verdict(met));
+        println!(
+            "{name:20}{our_text:>20}{their_text:>22}{ratio:8.2}{target:8.1}  {}",
+            verdict(met)
+        );
         all_met &= met;
     }
     all_met
@@ -125,7 +128,10 @@ fn throughput(rig: &Rig) -> bool {
 
 fn timing(rig: &Rig) -> bool {
     println!("\nLateness of completions with the model's timing, from the server's report");
-    println!("{:22}{:>12}{:>7}{:>10}{:>9}{:>9}", "", "completions", "early", "on time", "p50 us", "p99 us");
+    println!(
+        "{:22}{:>12}{:>7}{:>10}{:>9}{:>9}",
+        "", "completions", "early", "on time", "p50 us", "p99 us"
+    );
     let mut all_met = true;
     for (name, speed, sequential) in [
         ("random 4K reads", "1", false),
@@ -140,8 +146,9 @@ fn timing(rig: &Rig) -> bool {
         }
         server.stop();
         let error = &rig.report()["timing_error"];
-        let [count, early, share, p50, p99] = ["completions", "early", "on_time_share", "p50_ms", "p99_ms"]
-            .map(|field| error[field].as_f64().unwrap());
+        let [count, early, share, p50, p99] =
+            ["completions", "early", "on_time_share", "p50_ms", "p99_ms"]
+                .map(|field| error[field].as_f64().unwrap());
         let (percent, p50, p99) = (share * 100.0, p50 * 1000.0, p99 * 1000.0);
         let met = early == 0.0 && share >= 0.99;
         // The target is for real time. The last row shows what a higher speed costs.

@@ -82,7 +82,8 @@ impl Driver {
         file.set_len(MEMORY_BYTES).unwrap();
         let region = (GuestAddress(0), MEMORY_BYTES as usize, Some(FileOffset::new(file, 0)));
         let event = || EventFd::new(EFD_NONBLOCK).unwrap();
-        let queue = |_| Queue { size: ring_size, offered: 0, seen: 0, kick: event(), call: event() };
+        let queue =
+            |_| Queue { size: ring_size, offered: 0, seen: 0, kick: event(), call: event() };
         let mut driver = Self {
             frontend: Frontend::connect(socket, QUEUES as u64).unwrap(),
             memory: GuestMemoryMmap::from_ranges_with_files([region]).unwrap(),
@@ -122,7 +123,8 @@ impl Driver {
     }
 
     pub fn start(&mut self, queue: usize, position: u16) -> vhost::Result<()> {
-        let host = |part| self.memory.get_host_address(GuestAddress(area(queue, part))).unwrap() as u64;
+        let host =
+            |part| self.memory.get_host_address(GuestAddress(area(queue, part))).unwrap() as u64;
         let state = &self.queues[queue];
         let addresses = VringConfigData {
             queue_max_size: state.size,
@@ -146,7 +148,9 @@ impl Driver {
     }
 
     pub fn set_write_cache(&mut self, on: bool) {
-        self.frontend.set_config(WRITEBACK_OFFSET, VhostUserConfigFlags::empty(), &[on.into()]).unwrap();
+        self.frontend
+            .set_config(WRITEBACK_OFFSET, VhostUserConfigFlags::empty(), &[on.into()])
+            .unwrap();
     }
 
     /// Puts `bytes` in fresh memory, for the device to read.
@@ -221,7 +225,10 @@ impl Driver {
 
     /// Asks for an interrupt only once the used ring's index has passed `index`.
     pub fn set_used_event(&mut self, queue: usize, index: u16) {
-        self.write(area(queue, 1) + 4 + 2 * u64::from(self.queues[queue].size), &index.to_le_bytes());
+        self.write(
+            area(queue, 1) + 4 + 2 * u64::from(self.queues[queue].size),
+            &index.to_le_bytes(),
+        );
     }
 
     /// How many have come since the last call.

@@ -12,7 +12,8 @@ impl Rig {
     /// Serves the image on the socket. `blockdev` gives the driver and its options.
     pub fn peer_command(&self, blockdev: &str) -> Command {
         let mut peer = Command::new("qemu-storage-daemon");
-        peer.current_dir(self.path(".")).args(["--blockdev", &format!("node-name=disk,{blockdev}")]);
+        peer.current_dir(self.path("."))
+            .args(["--blockdev", &format!("node-name=disk,{blockdev}")]);
         peer.args([
             "--export",
             "type=vhost-user-blk,id=disk,node-name=disk,writable=on,addr.type=unix,addr.path=blk.sock",
@@ -43,7 +44,8 @@ impl Rig {
         order("qmp_capabilities", json!({}));
         order("blockdev-create", json!({"job-id": "make", "options": options}));
         let mut replies = BufReader::new(replies).lines().map(Result::unwrap);
-        let end = replies.find(|line| ["concluded", "error", "aborting"].iter().any(|word| line.contains(word)));
+        let end = replies
+            .find(|line| ["concluded", "error", "aborting"].iter().any(|word| line.contains(word)));
         order("quit", json!({}));
         peer.wait().unwrap();
         assert!(end.as_ref().is_some_and(|line| line.contains("concluded")), "{end:?}");

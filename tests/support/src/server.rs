@@ -115,8 +115,9 @@ impl Server {
     /// How often its threads have been off a processor. It stands still while none wakes.
     pub fn context_switches(&self) -> u64 {
         let threads = fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap().flatten();
-        let status: String =
-            threads.filter_map(|thread| fs::read_to_string(thread.path().join("status")).ok()).collect();
+        let status: String = threads
+            .filter_map(|thread| fs::read_to_string(thread.path().join("status")).ok())
+            .collect();
         let counts = status.lines().filter_map(|line| line.split_once("voluntary_ctxt_switches:"));
         counts.map(|(_, count)| count.trim().parse::<u64>().unwrap()).sum()
     }

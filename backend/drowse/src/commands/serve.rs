@@ -111,7 +111,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let settings = args.settings()?;
     let greeting = qemu_arguments(&settings);
     let server = Server::start(settings).map_err(|error| match error {
-        ServerError::Config(_) | ServerError::SamePath { .. } => Usage(error.to_string()).into(),
+        ServerError::Config(_) | ServerError::NoNvCacheFile | ServerError::SamePath { .. } => {
+            Usage(error.to_string()).into()
+        }
         error => anyhow::Error::from(error),
     })?;
     // Nobody need be reading.
@@ -126,15 +128,17 @@ impl Args {
             TimingArg::Model => Timing::Model,
             TimingArg::Host => Timing::Host,
         };
-        let nvcache = &mut config.policy.nvcache;
-        match (&self.nvcache, nvcache.size.0) {
-            (Some(_), 0) => nvcache.size = Preset::Nvcache.policy().nvcache.size,
-            (None, 1..) => {
-                let fix = "this policy has an NVCache: add --nvcache FILE, with a path on flash (or --nvcache-size 0 to do without)";
-                return Err(Usage(fix.into()).into());
+        if self.nvcache.is_some() && config.policy.nvcache.size.0 == 0 {
+            if self.parts.nvcache_size.is_some() {
+                return Err(Usage(
+                    "--nvcache-size 0 leaves --nvcache no use: leave one out".into(),
+                )
+                .into());
             }
-            _ => {}
+            config.policy.nvcache.size = Preset::Nvcache.policy().nvcache.size;
         }
+        let inputs = [("--disk", self.parts.disk), ("--policy-file", self.parts.policy_file)];
+        let inputs = inputs.into_iter().filter_map(|(flag, path)| Some((flag, path?)));
         if self.report_every == Nanos::ZERO {
             return Err(
                 Usage("--report-every must be above zero: give a time such as 5s".into()).into()
@@ -166,6 +170,7 @@ impl Args {
             report_every: self.report_every.into(),
             record: self.record,
             speed: self.speed,
+            inputs: inputs.filter(|(_, path)| path.exists()).collect(),
             config,
         })
     }

@@ -1,5 +1,6 @@
 //! The data thread's state, and how it joins the engine to the device and the storage.
 
+mod flash;
 mod observers;
 mod patience;
 mod seat;
@@ -11,8 +12,9 @@ use std::io;
 use std::sync::Arc;
 
 use drowse_control::{Request, Response};
-use drowse_engine::{Action, Completion, Engine, Status};
+use drowse_engine::{Action, Completion, Engine, Op, Status};
 use drowse_link::{Incoming, Link};
+use drowse_nvcache::NvCache;
 use drowse_powermodel::Nanos;
 use drowse_report::{Collector, Report};
 use drowse_store::Access;
@@ -37,6 +39,7 @@ pub(crate) enum Letter {
     ImageDone(Job, io::Result<()>),
     /// From a former data thread.
     StrandedDone(Job, Option<io::Result<()>>),
+    FlashDone(Op, Status),
     /// The link has messages.
     FromAgent,
     Call(Box<dyn FnOnce(&mut Core) + Send>),
@@ -47,6 +50,7 @@ pub(crate) type Mail = Arc<Mailbox<Letter>>;
 pub(crate) struct Ending {
     /// Whether the image holds every completed write.
     pub outcome: Status,
+    pub nvcache: Option<NvCache>,
     pub report: Report,
     pub recorded: io::Result<()>,
 }
@@ -138,7 +142,12 @@ impl Core {
         self.tell_guest();
         self.mail.close();
         let report = self.observers.report(&self.engine, Collector::report);
-        Ending { outcome, report, recorded: self.observers.recorded() }
+        Ending {
+            outcome,
+            nvcache: self.storage.finish(),
+            report,
+            recorded: self.observers.recorded(),
+        }
     }
 
     /// Does some of whatever there is to do, and says whether there was anything.
@@ -194,6 +203,11 @@ impl Core {
                 Letter::StrandedDone(job, result) => {
                     self.storage.stranded_job_ended();
                     self.job_tried(job, result);
+                }
+                Letter::FlashDone(op, status) => {
+                    self.storage.flash_job_ended();
+                    self.engine.io_done(self.clock.now(), op, status);
+                    self.obey();
                 }
                 Letter::FromAgent => self.agent_has_spoken = true,
                 Letter::Call(call) => call(self),
@@ -266,7 +280,7 @@ impl Core {
                 }
                 Action::Clear { to, len } => storage.spans(device, to, len).clear(),
                 Action::Image { op, io } => storage.start(device, op, io),
-                Action::Flash { io, .. } => match io {},
+                Action::Flash { op, io } => storage.start_flash(device, op, io),
                 Action::Complete(completion) => self.complete(completion),
             }
         }

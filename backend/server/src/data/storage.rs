@@ -1,18 +1,19 @@
-//! Carries out the engine's actions on memory and on the image, each by the quickest safe way.
+//! Carries out the engine's actions on memory, the image and flash, each by the quickest safe way.
 
 use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use drowse_engine::flash::{FlashIo, Transfer};
 use drowse_engine::{Buffer, ImageIo, Mem, Op, Status};
-use drowse_powermodel::ByteSize;
+use drowse_nvcache::NvCache;
 use drowse_store::{Image, Pages, Spans};
 use drowse_vhost::{Device, LogLimit};
 
 use super::Mail;
+use super::flash::FlashWorker;
 use super::workers::{Job, Work, Workers};
-use crate::ServerError;
 
 /// Copying more than this on the data thread would make other completions late.
 const MAX_INLINE_BYTES: usize = 256 << 10;
@@ -25,6 +26,7 @@ pub(crate) struct Storage {
     cache: Pages,
     scratch: Vec<Option<Pages>>,
     workers: Workers,
+    flash: Option<FlashWorker>,
     /// Jobs for the data thread itself, to be run from its seat.
     inline: VecDeque<Job>,
     /// A former data thread has been inside such a job since then.
@@ -35,10 +37,15 @@ pub(crate) struct Storage {
 }
 
 impl Storage {
-    pub fn new(image: Image, cache: ByteSize, mail: Mail) -> Result<Self, ServerError> {
-        let image = Arc::new(image);
+    pub fn new(
+        image: Arc<Image>,
+        cache: Pages,
+        flash: Option<NvCache>,
+        mail: Mail,
+    ) -> io::Result<Self> {
         Ok(Self {
-            cache: Pages::new(cache.0 as usize).map_err(ServerError::Cache)?,
+            cache,
+            flash: flash.map(|flash| FlashWorker::start(flash, mail.clone())).transpose()?,
             scratch: Vec::new(),
             workers: Workers::new(Arc::clone(&image), mail)?,
             image,
@@ -52,7 +59,8 @@ impl Storage {
 
     /// Whether no I/O is out.
     pub(super) fn is_idle(&self) -> bool {
-        self.workers.busy == 0 && self.inline.is_empty() && self.stranded.is_none()
+        let flash_is_idle = self.flash.as_ref().is_none_or(|flash| flash.busy == 0);
+        flash_is_idle && self.workers.busy == 0 && self.inline.is_empty() && self.stranded.is_none()
     }
 
     pub(super) fn alloc(&mut self, buffer: usize, len: u64) {
@@ -84,8 +92,12 @@ impl Storage {
     #[inline]
     pub(super) fn start(&mut self, device: &Device, op: Op, io: ImageIo) {
         let work = match io {
-            ImageIo::Read { extent, to } => Work::Read(extent.offset, self.spans(device, to, extent.len)),
-            ImageIo::Write { extent, from } => Work::Write(extent.offset, self.spans(device, from, extent.len)),
+            ImageIo::Read { extent, to } => {
+                Work::Read(extent.offset, self.spans(device, to, extent.len))
+            }
+            ImageIo::Write { extent, from } => {
+                Work::Write(extent.offset, self.spans(device, from, extent.len))
+            }
             ImageIo::Zero { extent, unmap } => Work::Zero { extent, unmap },
             ImageIo::Sync => Work::Sync,
         };
@@ -101,6 +113,29 @@ impl Storage {
         } else {
             self.hand_over(Job { op, work });
         }
+    }
+
+    pub(super) fn start_flash(&mut self, device: &Device, op: Op, io: FlashIo) {
+        let memory = match io.transfer() {
+            Transfer::None => Spans::default(),
+            Transfer::ToFlash { from: mem, len } | Transfer::FromFlash { to: mem, len } => {
+                self.spans(device, mem, len)
+            }
+        };
+        self.flash().give(op, io, memory);
+    }
+
+    pub(super) fn flash_job_ended(&mut self) {
+        self.flash().busy -= 1;
+    }
+
+    /// Gives the NVCache back, to be closed.
+    pub(super) fn finish(self) -> Option<NvCache> {
+        self.flash.map(FlashWorker::finish)
+    }
+
+    fn flash(&mut self) -> &mut FlashWorker {
+        self.flash.as_mut().expect("a policy with an NVCache has a file")
     }
 
     pub(super) fn hand_over(&mut self, job: Job) {
