@@ -14,6 +14,7 @@ use crate::blame::Blame;
 use crate::disk::Disk;
 use crate::host::{Address, Host};
 use crate::local::LocalSocket;
+use crate::monitor;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -32,6 +33,8 @@ pub(crate) struct Options {
     /// Go into the background once the agent is ready, and print its process id
     #[arg(long)]
     detach: bool,
+    #[command(flatten)]
+    monitor: monitor::Options,
 }
 
 fn parse_timeout(text: &str) -> anyhow::Result<Duration> {
@@ -55,6 +58,7 @@ pub(crate) fn run(options: &Options, socket: &Path) -> anyhow::Result<()> {
     if let Some(problem) = host.status().problem {
         tracing::warn!("{problem}; the agent keeps trying");
     }
+    let _monitor = monitor::start(&options.monitor, &host)?;
     socket.serve(&host)?;
     let _blame = (!options.no_blame).then(|| {
         Blame::start(host.clone())

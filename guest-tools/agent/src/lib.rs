@@ -6,6 +6,7 @@ mod daemon;
 mod disk;
 mod host;
 mod local;
+mod monitor;
 mod registry;
 mod watch;
 
@@ -57,6 +58,9 @@ enum Command {
     },
     /// Print the running agent's state and counters as JSON
     Status,
+    /// Look at what the monitor has learned, or clean up after it
+    #[command(subcommand)]
+    Monitor(monitor::Command),
     /// Print where a file lies on a disk: an offset and a length in bytes on each line
     Extents {
         /// The whole disk, such as /dev/vda
@@ -88,6 +92,7 @@ pub fn main() -> ExitCode {
         Command::Pin { files } => commands::each_file(&files, |file| agent.pin(file).map(drop)),
         Command::Unpin { files } => commands::each_file(&files, |file| agent.unpin(file)),
         Command::Status => commands::status(&agent),
+        Command::Monitor(command) => command.run(),
         Command::Extents { disk, file } => commands::extents(&disk, &file),
     };
     match outcome {

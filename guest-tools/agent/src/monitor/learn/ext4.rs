@@ -1,0 +1,172 @@
+//! The blocks that ext4 reads before it can create or extend a file: its allocation bitmaps, and
+//! the part of the inode table that the next inodes come from.
+//!
+//! They cannot be learned, because the allocator chooses afresh in each run and much of its reading
+//! is done by kernel threads. The layout is that of Linux's `Documentation/filesystems/ext4`. The
+//! kernel keeps the superblock and group descriptors in memory, so reading them costs no I/O.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use drowse_prefetch::Extent;
+
+const MAGIC: u64 = 0xef53;
+const INCOMPAT_META_BG: u64 = 0x10;
+const INCOMPAT_64BIT: u64 = 0x80;
+const INCOMPAT_FLEX_BG: u64 = 0x200;
+const INODE_UNINIT: u64 = 1;
+const BLOCK_UNINIT: u64 = 2;
+/// Large files go wherever there is room, so the bitmaps of this many groups after each directory's
+/// are wanted. With 4 KiB blocks they cover 32 GiB in 1 MiB.
+const NEARBY_GROUPS: u64 = 256;
+const MAX_GROUPS: usize = 2048;
+/// ext4 reads the inode table in aligned pieces of this many blocks (`inode_readahead_blks`).
+const INODE_READAHEAD_BLOCKS: u64 = 32;
+
+/// A little-endian number.
+fn number(bytes: &[u8], offset: usize, len: usize) -> u64 {
+    let bytes = bytes.get(offset..offset + len).unwrap_or_default();
+    bytes.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
+}
+
+pub struct Ext4 {
+    device: File,
+    block_bytes: u64,
+    groups: u64,
+    groups_per_flex: u64,
+    inodes_per_group: u64,
+    inode_bytes: u64,
+    descriptors_offset: u64,
+    descriptor_bytes: u64,
+}
+
+impl Ext4 {
+    /// `None` if the device holds no ext2, ext3 or ext4.
+    pub fn open(device: File) -> Option<Self> {
+        rustix::fs::fadvise(&device, 0, None, rustix::fs::Advice::Random).ok()?;
+        let mut superblock = [0; 1024];
+        device.read_exact_at(&mut superblock, 1024).ok()?;
+        let field = |offset, len| number(&superblock, offset, len);
+        let has = |feature| field(0x60, 4) & feature != 0;
+        if field(0x38, 2) != MAGIC || field(0x18, 4) > 6 || field(0x28, 4) == 0 {
+            return None;
+        }
+        let (block_bytes, inodes_per_group) = (1024 << field(0x18, 4), field(0x28, 4));
+        let descriptor_bytes = if has(INCOMPAT_64BIT) { field(0xfe, 2).max(32) } else { 32 };
+        let mut groups = field(0, 4) / inodes_per_group;
+        if has(INCOMPAT_META_BG) {
+            // Later descriptors are spread over the disk, and their groups get no hints.
+            groups = groups.min(field(0x104, 4).max(1) * block_bytes / descriptor_bytes);
+        }
+        Some(Self {
+            device,
+            block_bytes,
+            groups,
+            groups_per_flex: if has(INCOMPAT_FLEX_BG) { 1 << field(0x174, 1).min(8) } else { 1 },
+            inodes_per_group,
+            inode_bytes: field(0x58, 2).max(128),
+            descriptors_offset: (1024 / block_bytes + 1) * block_bytes,
+            descriptor_bytes,
+        })
+    }
+
+    /// What writing in the directories with these inode numbers will read, as ranges of the device.
+    pub fn allocation_blocks(&self, directories: impl IntoIterator<Item = u64>) -> Vec<Extent> {
+        let flex_starts: BTreeSet<u64> = (directories.into_iter())
+            .map(|inode| inode.saturating_sub(1) / self.inodes_per_group)
+            .filter(|&group| group < self.groups)
+            .map(|group| group - group % self.groups_per_flex)
+            .collect();
+        let nearby: BTreeSet<u64> = (flex_starts.iter())
+            .flat_map(|start| (0..NEARBY_GROUPS).map(move |step| (start + step) % self.groups))
+            .collect();
+        let mut extents = Vec::new();
+        for group in nearby.into_iter().take(MAX_GROUPS) {
+            let gets_inodes = flex_starts.contains(&(group - group % self.groups_per_flex));
+            self.add_group(group, gets_inodes, &mut extents);
+        }
+        extents
+    }
+
+    fn add_group(&self, group: u64, gets_inodes: bool, extents: &mut Vec<Extent>) {
+        let mut descriptor = vec![0; self.descriptor_bytes as usize];
+        let offset = self.descriptors_offset + group * self.descriptor_bytes;
+        if self.device.read_exact_at(&mut descriptor, offset).is_err() {
+            return;
+        }
+        // The high halves exist only in long descriptors, and count as zero otherwise.
+        let field = |low, high, len: usize| {
+            number(&descriptor, low, len) | number(&descriptor, high, len) << (8 * len)
+        };
+        let mut add = |block: u64, count: u64| {
+            extents.push(Extent::new(
+                block.saturating_mul(self.block_bytes),
+                count * self.block_bytes,
+            ));
+        };
+        let flags = number(&descriptor, 0x12, 2);
+        // An uninitialised bitmap is computed, not read.
+        if flags & BLOCK_UNINIT == 0 {
+            add(field(0, 0x20, 4), 1);
+        }
+        if flags & INODE_UNINIT != 0 {
+            return;
+        }
+        add(field(4, 0x24, 4), 1);
+        let free_inodes = field(0xe, 0x2e, 2);
+        if gets_inodes && (1..self.inodes_per_group).contains(&free_inodes) {
+            // Where the first free inode is if there are no gaps. The wholly free blocks after it
+            // are not read.
+            let next = (self.inodes_per_group - free_inodes) * self.inode_bytes / self.block_bytes;
+            let (table, block) = (field(8, 0x28, 4), field(8, 0x28, 4).saturating_add(next));
+            add((block - block % INODE_READAHEAD_BLOCKS).max(table), INODE_READAHEAD_BLOCKS + 1);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use super::*;
+
+    fn output(command: &mut Command) -> String {
+        let path = format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap());
+        let output = command.env("PATH", path).output().expect("e2fsprogs is installed");
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    #[test]
+    fn bitmaps_are_where_dumpe2fs_says() {
+        for (kind, block_bytes) in [("ext4", 4096), ("ext4", 1024), ("ext2", 4096)] {
+            let image = tempfile::NamedTempFile::new().unwrap();
+            image.as_file().set_len(300 << 20).unwrap();
+            let options = ["-q", "-O", "^has_journal", "-t", kind, "-b", &block_bytes.to_string()];
+            output(Command::new("mke2fs").args(options).arg(image.path()));
+            let dump = output(Command::new("dumpe2fs").arg(image.path()));
+            let extents = Ext4::open(image.reopen().unwrap()).unwrap().allocation_blocks([2]);
+            let hinted = |group: &str, label: &str| {
+                let block =
+                    group.split(label).nth(1).unwrap().split(|c: char| !c.is_numeric()).next();
+                let offset = block.unwrap().parse::<u64>().unwrap() * block_bytes;
+                extents.iter().any(|extent| extent.offset == offset)
+            };
+            let groups: Vec<_> =
+                dump.split("\nGroup ").filter(|g| g.contains("bitmap at")).collect();
+            assert!(groups.len() > 2 && hinted(groups[0], "Inode table at "));
+            for group in groups {
+                assert_eq!(hinted(group, "Block bitmap at "), !group.contains("BLOCK_UNINIT"));
+                assert_eq!(hinted(group, "Inode bitmap at "), !group.contains("INODE_UNINIT"));
+            }
+        }
+    }
+
+    #[test]
+    fn another_file_system_is_not_taken_for_ext4() {
+        let device = tempfile::tempfile().unwrap();
+        device.set_len(1 << 20).unwrap();
+        assert!(Ext4::open(device).is_none());
+    }
+}

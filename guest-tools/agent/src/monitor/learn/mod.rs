@@ -1,0 +1,214 @@
+//! Learns what programs read, and sends hints when they start again. This follows section 3.2 of
+//! Papathanasiou and Scott, "Energy Efficient Prefetching and Caching" (USENIX 2004).
+
+mod analysis;
+mod clusters;
+mod database;
+mod ext4;
+mod hints;
+mod name;
+mod program;
+mod recording;
+
+use std::collections::VecDeque;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::mpsc::Receiver;
+
+use drowse_powermodel::Nanos;
+use drowse_prefetch::{Extent, FileHint, Hint};
+use rustc_hash::FxHashMap;
+
+pub use self::database::{Database, MAX_SIZE as MAX_DATABASE_SIZE};
+pub use self::name::Name;
+pub use self::program::Key;
+pub use self::recording::Recording;
+use super::volumes::{Volume, open_regular};
+use super::{Context, Mail, power};
+use crate::disk::{Disk, FileMap};
+use crate::host::HostEvent;
+use crate::watch;
+
+/// Recordings that wait for mains power. The oldest gives way.
+const MAX_WAITING: usize = 32;
+
+pub enum Message {
+    /// The leader of this process group executed a program.
+    Started {
+        group: u32,
+        at: Nanos,
+        key: Key,
+    },
+    Ended {
+        group: u32,
+        recording: Box<Recording>,
+    },
+}
+
+/// A run of a program that is in the database.
+struct Hinted {
+    key: Key,
+    started: Nanos,
+    ids: Vec<u64>,
+}
+
+pub struct Learner {
+    context: Arc<Context>,
+    database: Database,
+    running: FxHashMap<u32, Hinted>,
+    waiting: VecDeque<Box<Recording>>,
+    unsaved: bool,
+}
+
+impl Learner {
+    pub fn new(context: Arc<Context>, database: Database) -> Self {
+        context.count(|status| {
+            status.programs = database.len();
+            status.damaged_database_lines = database.damaged_lines;
+        });
+        Self {
+            context,
+            database,
+            running: FxHashMap::default(),
+            waiting: VecDeque::new(),
+            unsaved: false,
+        }
+    }
+
+    pub fn run(mut self, inbox: &Receiver<Mail<Message>>) {
+        loop {
+            let timeout = (!self.waiting.is_empty()).then_some(power::POLL_INTERVAL);
+            match Mail::next(inbox, timeout) {
+                Mail::Own(Message::Started { group, at, key }) => self.start(group, at, key),
+                Mail::Own(Message::Ended { group, recording }) => self.end(group, recording),
+                Mail::Host(HostEvent::Connected) => {
+                    for (group, run) in std::mem::take(&mut self.running) {
+                        self.start(group, run.started, run.key);
+                    }
+                }
+                Mail::Stop => break,
+                _ => {}
+            }
+            self.analyse();
+            // Creating a file can read the disk, so it waits until the drive is up anyway.
+            let host = &self.context.host;
+            if self.unsaved && (host.drive_is_ready() || !host.is_connected()) {
+                self.save();
+            }
+        }
+        self.analyse();
+        self.save();
+    }
+
+    fn start(&mut self, group: u32, started: Nanos, key: Key) {
+        self.withdraw(group);
+        let host = &self.context.host;
+        let (Some(program), Some(disk)) = (self.database.get(&key), host.disk()) else { return };
+        let mut today = Today { volumes: Volume::all(&disk), disk: &disk, missing: 0 };
+        let mut ids = Vec::new();
+        hints::generate(&program, &mut today, |hint| {
+            let age_s = (watch::now() - started).as_secs_f64();
+            let hint = FileHint {
+                id: host.new_id(),
+                first_access_s: hint.first_access_s.map(|first_s| (first_s - age_s).max(0.0)),
+                last_access_s: hint.last_access_s.map(|last_s| last_s - age_s),
+                ..hint
+            };
+            // After a reconnection, those whose time has passed fail the check.
+            if hint.check(disk.bytes()).is_ok() {
+                let id = hint.id;
+                ids.extend(host.send(Hint::File(hint)).then_some(id));
+            }
+            host.is_connected() && !self.context.is_stopping()
+        });
+        self.context.count(|status| {
+            status.runs_hinted += 1;
+            status.hints_sent += ids.len() as u64;
+            status.files_missing += today.missing;
+        });
+        self.running.insert(group, Hinted { key, started, ids });
+    }
+
+    fn withdraw(&mut self, group: u32) {
+        for id in self.running.remove(&group).into_iter().flat_map(|run| run.ids) {
+            self.context.host.send(Hint::Withdraw { id });
+        }
+    }
+
+    fn end(&mut self, group: u32, recording: Box<Recording>) {
+        self.withdraw(group);
+        if recording.last_use >= self.context.config.learn.min_run {
+            self.waiting.push_back(recording);
+            let excess =
+                self.waiting.drain(..self.waiting.len().saturating_sub(MAX_WAITING)).count();
+            self.context.count(|status| {
+                status.runs_waiting = self.waiting.len();
+                status.runs_dropped += excess as u64;
+            });
+        }
+    }
+
+    fn analyse(&mut self) {
+        while !self.waiting.is_empty()
+            && power::on_battery(&self.context.config.power_supplies) != Some(true)
+            && let Some(recording) = self.waiting.pop_front()
+        {
+            let known = self.database.get(&recording.key).unwrap_or_default();
+            self.database.put(&recording.key, known.learn(analysis::analyse(&recording)));
+            self.unsaved = true;
+            self.context.count(|status| {
+                status.runs_learned += 1;
+                status.runs_waiting = self.waiting.len();
+                status.programs = self.database.len();
+            });
+        }
+    }
+
+    fn save(&mut self) {
+        self.unsaved = false;
+        if let Err(error) = self.database.save() {
+            let directory = &self.context.config.learn.directory;
+            self.context
+                .complain(format!("cannot save the hint database in {directory:?}: {error}"));
+        }
+    }
+}
+
+/// Looks files up on the real disk.
+struct Today<'a> {
+    disk: &'a Disk,
+    volumes: Vec<Volume>,
+    missing: u64,
+}
+
+impl hints::Locate for Today<'_> {
+    fn file(&mut self, path: &Path) -> Option<(u64, FileMap)> {
+        let found = open_regular(path)
+            .and_then(|(file, metadata)| Some((metadata.len(), self.disk.map(&file).ok()?)));
+        self.missing += u64::from(found.is_none());
+        found
+    }
+
+    fn file_system(&mut self, id: u64) -> Option<Extent> {
+        self.volumes.iter().find(|volume| volume.id == id).map(|volume| volume.place)
+    }
+
+    fn allocation_blocks(&mut self, directories: &[&Path]) -> Vec<Extent> {
+        // A directory that the program will make goes near the one that holds it.
+        let existing = |path: &&Path| path.ancestors().find_map(|path| fs::metadata(path).ok());
+        let directories: Vec<_> = directories.iter().filter_map(existing).collect();
+        let mut extents = Vec::new();
+        for volume in self.volumes.iter().filter(|volume| volume.mount.fs_type.starts_with("ext")) {
+            let here =
+                directories.iter().filter(|directory| directory.dev() == volume.mount.device);
+            let Some(ext4) = volume.open_device().and_then(ext4::Ext4::open) else { continue };
+            for blocks in ext4.allocation_blocks(here.map(MetadataExt::ino)) {
+                let offset = volume.place.offset.saturating_add(blocks.offset);
+                extents.extend(Extent::new(offset, blocks.len).overlap(volume.place));
+            }
+        }
+        extents
+    }
+}

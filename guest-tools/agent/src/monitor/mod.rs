@@ -1,0 +1,254 @@
+//! The monitor: hints for unmodified programs, write coordination, and reports for the hoard.
+//!
+//! One thread watches the kernel. Learning, write-back and hoarding each have their own, because
+//! each can wait for the disk. `docs/monitor.md` describes what they do.
+
+mod command;
+mod config;
+mod hoard;
+mod jobs;
+mod learn;
+mod pages;
+mod power;
+mod volumes;
+mod watcher;
+mod write_back;
+
+use std::fs::{self, File};
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
+use std::sync::{Arc, Mutex};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use anyhow::Context as _;
+use rustix::event::{EventfdFlags, eventfd};
+use serde::Serialize;
+
+pub(crate) use self::command::Command;
+use self::config::Config;
+use self::learn::{Database, Learner};
+use self::watcher::Watcher;
+use self::write_back::{Deferrals, Settings};
+use crate::host::{Host, HostEvent};
+use crate::lock;
+
+/// Emptied at boot, when the kernel's settings start afresh too.
+const RUN_DIRECTORY: &str = "/run/drowse";
+const INBOX_MESSAGES: usize = 8192;
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub(crate) struct Options {
+    /// Learn what programs read and hint it when they run again, and write back once a minute
+    #[arg(long)]
+    monitor: bool,
+    /// Run the monitor with the settings in this TOML file
+    #[arg(long, value_name = "FILE")]
+    monitor_config: Option<PathBuf>,
+}
+
+/// Shown by `drowse-agent status`.
+#[derive(Default, Serialize)]
+struct Status {
+    file_systems: usize,
+    programs: usize,
+    damaged_database_lines: u64,
+    runs_learned: u64,
+    /// For mains power.
+    runs_waiting: usize,
+    runs_dropped: u64,
+    runs_hinted: u64,
+    hints_sent: u64,
+    /// Learned files that were gone, or had no blocks on the disk, when their program started.
+    files_missing: u64,
+    write_backs: u64,
+    write_backs_deferred: u64,
+    opens_sent: u64,
+    files_pinned: u64,
+    lost_events: u64,
+    /// The latest.
+    problem: Option<String>,
+}
+
+/// What the threads share.
+struct Context {
+    config: Config,
+    host: Host,
+    status: Arc<Mutex<Status>>,
+    deferrals: Mutex<Deferrals>,
+    /// The devices whose every change reaches `deferrals`.
+    watched: Mutex<Vec<u64>>,
+    /// Wakes the watcher.
+    bell: OwnedFd,
+    stopping: AtomicBool,
+}
+
+impl Context {
+    fn count(&self, change: impl FnOnce(&mut Status)) {
+        change(&mut lock(&self.status));
+    }
+
+    fn lose(&self, events: u64) {
+        self.count(|status| status.lost_events += events);
+        self.host.report_lost(events);
+    }
+
+    /// Logs a problem unless it is the same as the last, since a log can wake the disk.
+    fn complain(&self, problem: String) {
+        if lock(&self.status).problem.replace(problem.clone()).as_ref() != Some(&problem) {
+            tracing::warn!("{problem}");
+        }
+    }
+
+    fn ring(&self) {
+        // It fails only if the bell is ringing already.
+        let _ = rustix::io::write(&self.bell, &1u64.to_ne_bytes());
+    }
+
+    fn is_stopping(&self) -> bool {
+        self.stopping.load(Ordering::Relaxed)
+    }
+}
+
+/// What a thread waits for.
+enum Mail<M> {
+    Own(M),
+    Host(HostEvent),
+    Timeout,
+    Stop,
+}
+
+impl<M> Mail<M> {
+    fn next(inbox: &Receiver<Self>, timeout: Option<Duration>) -> Self {
+        match inbox.recv_timeout(timeout.unwrap_or(Duration::MAX)) {
+            Ok(mail) => mail,
+            Err(RecvTimeoutError::Timeout) => Self::Timeout,
+            Err(RecvTimeoutError::Disconnected) => Self::Stop,
+        }
+    }
+}
+
+/// A thread with an inbox that also gets the host's events. Dropping it stops the thread.
+struct Worker<M> {
+    inbox: SyncSender<Mail<M>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl<M: Send + 'static> Worker<M> {
+    fn start(
+        name: &str,
+        host: &Host,
+        run: impl FnOnce(&Receiver<Mail<M>>) + Send + 'static,
+    ) -> anyhow::Result<Self> {
+        let (inbox, receiver) = sync_channel(INBOX_MESSAGES);
+        let (events, relay) = (host.subscribe(), inbox.clone());
+        spawn(name, move || _ = events.iter().try_for_each(|event| relay.send(Mail::Host(event))))?;
+        Ok(Self { inbox, thread: Some(spawn(name, move || run(&receiver))?) })
+    }
+}
+
+impl<M> Drop for Worker<M> {
+    fn drop(&mut self) {
+        if self.inbox.send(Mail::Stop).is_ok() {
+            let _ = self.thread.take().map(JoinHandle::join);
+        }
+    }
+}
+
+fn spawn(name: &str, run: impl FnOnce() + Send + 'static) -> anyhow::Result<JoinHandle<()>> {
+    thread::Builder::new()
+        .name(format!("drowse-{name}"))
+        .spawn(run)
+        .context("cannot start a thread")
+}
+
+/// Dropping it restores the kernel's settings and saves what was learned.
+pub(crate) struct Monitor {
+    context: Arc<Context>,
+    watcher: Option<JoinHandle<()>>,
+    learner: Option<Worker<learn::Message>>,
+    hoarder: Option<Worker<hoard::Message>>,
+    writer: Option<Worker<()>>,
+    _lock: File,
+}
+
+fn read_config(path: Option<&Path>) -> anyhow::Result<Config> {
+    let Some(path) = path else { return Ok(Config::default()) };
+    Config::parse(&drowse_text::read(path)?).with_context(|| format!("cannot use {path:?}"))
+}
+
+/// Takes charge of the kernel's settings, and undoes what a dead monitor left of its own.
+fn take_settings() -> anyhow::Result<(File, Settings)> {
+    let directory = Path::new(RUN_DIRECTORY);
+    let lock = fs::create_dir_all(directory)
+        .and_then(|()| File::create(directory.join("monitor.lock")))
+        .with_context(|| format!("cannot write in {directory:?}: the monitor needs root"))?;
+    anyhow::ensure!(lock.try_lock().is_ok(), "another monitor is running: stop it first");
+    Ok((lock, Settings::open(directory)?))
+}
+
+/// Starts the monitor if the options ask for it. If the host is connected, it is watching on return.
+pub(crate) fn start(options: &Options, host: &Host) -> anyhow::Result<Option<Monitor>> {
+    if !options.monitor && options.monitor_config.is_none() {
+        return Ok(None);
+    }
+    let config = read_config(options.monitor_config.as_deref())?;
+    let learn = &config.learn;
+    let database =
+        learn.enabled.then(|| Database::open(&learn.directory, learn.max_size)).transpose()?;
+    let (_lock, settings) = take_settings()?;
+    let (status, deferrals, watched, stopping) = Default::default();
+    let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+    let context = Arc::new(Context {
+        config,
+        host: host.clone(),
+        status,
+        deferrals,
+        watched,
+        bell,
+        stopping,
+    });
+    let status = context.status.clone();
+    host.report_on("monitor", move || serde_json::json!(*lock(&status)));
+
+    let (watcher, learner, hoarder, writer) = Default::default();
+    let mut monitor =
+        Monitor { context: context.clone(), watcher, learner, hoarder, writer, _lock };
+    if let Some(database) = database {
+        let learner = Learner::new(context.clone(), database);
+        monitor.learner = Some(Worker::start("learn", host, |inbox| learner.run(inbox))?);
+    }
+    if context.config.hoard.enabled {
+        let hoarder = hoard::Hoarder::new(context.clone());
+        monitor.hoarder = Some(Worker::start("hoard", host, |inbox| hoarder.run(inbox))?);
+    }
+    if context.config.write_back.enabled {
+        let context = context.clone();
+        let mut writer =
+            Worker::start("sync", host, move |inbox| write_back::run(&context, inbox))?;
+        // A write-back can hang on a dead network file system, and nothing needs to wait for it.
+        writer.thread = None;
+        monitor.writer = Some(writer);
+    }
+    let (events, ringer) = (host.subscribe(), context.clone());
+    spawn("watch", move || {
+        events.iter().filter(|&event| event == HostEvent::Connected).for_each(|_| ringer.ring());
+    })?;
+    let learner = monitor.learner.as_ref().map(|worker| worker.inbox.clone());
+    let hoarder = monitor.hoarder.as_ref().map(|worker| worker.inbox.clone());
+    let watcher = Watcher::new(context, settings, learner, hoarder)?;
+    monitor.watcher = Some(spawn("watch", || watcher.run())?);
+    Ok(Some(monitor))
+}
+
+impl Drop for Monitor {
+    /// The workers stop afterwards, so they get the runs that the watcher ends.
+    fn drop(&mut self) {
+        self.context.stopping.store(true, Ordering::Relaxed);
+        self.context.ring();
+        let _ = self.watcher.take().map(JoinHandle::join);
+    }
+}
