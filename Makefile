@@ -8,11 +8,15 @@ BUILD_PACKAGES := cc=gcc libc6-dev
 DEMO_PACKAGES := qemu-system-x86_64=qemu-system-x86 e2fsprogs libfaketime xz=xz-utils zstd=zstd \
 	ffmpeg=ffmpeg mpeg2dec
 LINT_PACKAGES := shellcheck=shellcheck tsc=node-typescript
-TEST_PACKAGES := btrfs-progs chromium=chromium dmsetup lame ovmf sqlite3 strace xfsprogs
+TEST_PACKAGES := btrfs-progs chromium=chromium dmsetup fio lame libvirt-clients libxml2-utils \
+	mtools ovmf sqlite3 strace syslinux systemd-analyze=systemd xfsprogs
+
+# More than there are cores, since most tests wait for a guest or a modelled drive.
+TEST_THREADS ?= $(shell expr $$(nproc) + 2)
 
 SOURCES = find . -path ./target -prune -o -path ./.git -prune -o -path ./drowse-out -prune -o
 
-.PHONY: help build demo test lint suite bench static-agent deb
+.PHONY: help build demo test lint suite bench fuzz static-agent deb
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -29,7 +33,7 @@ demo: ## Play MPEG in a real guest, with and without bursty prefetching
 test: ## Run every check and test, with real guests
 	@.ci/install $(BUILD_PACKAGES) $(DEMO_PACKAGES) $(LINT_PACKAGES) $(TEST_PACKAGES)
 	@$(MAKE) --no-print-directory lint
-	cargo test --workspace --no-fail-fast
+	cargo test --workspace --no-fail-fast -- --test-threads=$(TEST_THREADS)
 
 lint: ## Run rustfmt, clippy, shellcheck and the JavaScript type check
 	@.ci/install $(BUILD_PACKAGES) $(LINT_PACKAGES)
@@ -44,9 +48,13 @@ suite: build ## Run every workload under its presets; SIZE=full for the publishe
 	@.ci/install $(DEMO_PACKAGES) $$($(DROWSE) guest workloads | sed -n 's/^ *needs: //p')
 	$(DROWSE) run suite --size $(or $(SIZE),quick)
 
-bench: build ## Run the benchmarks
-	@.ci/install $(DEMO_PACKAGES)
-	cargo bench --workspace --bench '*'
+bench: build ## Measure the server's throughput beside qemu-storage-daemon's
+	@.ci/install qemu-system-x86_64=qemu-system-x86
+	cargo build --release -p drowse-testkit --example bench
+	$(TARGET)/release/examples/bench $(DROWSE)
+
+fuzz: ## Fuzz every parser of untrusted input; needs cargo-fuzz
+	tests/fuzz/run
 
 static-agent: ## Build target/dist/drowse-agent, which runs in any x86-64 Linux guest
 	@.ci/install $(BUILD_PACKAGES)

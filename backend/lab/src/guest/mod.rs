@@ -17,7 +17,8 @@ pub use self::base::Base;
 pub use self::root::Root;
 pub(crate) use self::running::Line;
 pub use self::running::{Outcome, Running};
-use crate::{Error, Result};
+use crate::error::Doing;
+use crate::{Cache, Error, Result};
 
 const MIB: u64 = 1 << 20;
 /// What the kernel needs for itself while it unpacks the root.
@@ -31,7 +32,7 @@ const KERNEL_MIB: u64 = 88;
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Guest {
-    /// `None` for a guest that boots from its disk.
+    /// `None` for a guest of the user's own.
     script: Option<String>,
     programs: Vec<PathBuf>,
     paths: Vec<(PathBuf, PathBuf)>,
@@ -44,6 +45,7 @@ pub struct Guest {
     speed: f64,
     accel: Option<Accel>,
     reboots: bool,
+    boots_from_disk: bool,
     qemu_args: Vec<OsString>,
     deadline: Duration,
 }
@@ -64,6 +66,7 @@ impl Guest {
             speed: 1.0,
             accel: None,
             reboots: false,
+            boots_from_disk: false,
             qemu_args: Vec::new(),
             deadline: Duration::from_secs(300),
         }
@@ -72,7 +75,7 @@ impl Guest {
     /// A machine whose firmware boots whatever is on its disk. It may reboot, and its first serial
     /// port is its output.
     pub(crate) fn from_disk() -> Self {
-        Self { script: None, reboots: true, ..Self::script("") }
+        Self { script: None, reboots: true, boots_from_disk: true, ..Self::script("") }
     }
 
     /// Says what to install, if the host cannot run a guest at this speed.
@@ -138,6 +141,20 @@ impl Guest {
         Self { reboots: true, ..self }
     }
 
+    /// Leaves the boot to the firmware. The disk must hold a boot loader and the files from
+    /// [`Self::write_boot_files`].
+    pub fn boot_from_disk(self) -> Self {
+        Self { boots_from_disk: true, ..self }
+    }
+
+    /// Writes `vmlinuz` and `initrd` into `dir`, and returns the kernel's command line.
+    pub fn write_boot_files(&self, dir: &Path) -> Result<String> {
+        let base = Base::prepare(&Cache::open()?)?;
+        std::fs::copy(base.kernel(), dir.join("vmlinuz")).doing("copy the kernel to", dir)?;
+        self.write_initramfs(&base, &dir.join("initrd"))?;
+        Ok(qemu::KERNEL_ARGS.into())
+    }
+
     /// Appends arguments to QEMU's command line.
     pub fn qemu_args<A: Into<OsString>>(mut self, args: impl IntoIterator<Item = A>) -> Self {
         self.qemu_args.extend(args.into_iter().map(Into::into));
@@ -159,7 +176,7 @@ impl Guest {
         self.boot()?.finish()
     }
 
-    fn write_initramfs(&self, script: &str, base: &Base, path: &Path) -> Result<()> {
+    fn write_initramfs(&self, base: &Base, path: &Path) -> Result<()> {
         let mut root = self.root.clone();
         for dir in [
             "data", "dev", "mnt", "proc", "root", "run", "sbin", "sys", "tmp", "usr/bin",
@@ -170,7 +187,7 @@ impl Guest {
         root.add_path(&base.busybox(), "/bin/busybox".as_ref())?;
         root.add_bytes("/init", include_str!("init.sh"));
         root.add_bytes("/etc/passwd", "root:x:0:0:root:/root:/bin/sh\n");
-        root.add_bytes("/drowse/script", script);
+        root.add_bytes("/drowse/script", self.script.as_deref().unwrap_or_default());
 
         let mut names = vec!["virtio_pci", "virtio_blk"];
         names.extend(self.vsock.as_ref().map(|_| "vmw_vsock_virtio_transport"));

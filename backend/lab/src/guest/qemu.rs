@@ -14,7 +14,7 @@ pub(super) const MESSAGE_SOCKET: &str = "messages.sock";
 pub(super) const QMP_SOCKET: &str = "qmp.sock";
 
 /// The guest emulates no bugs to mitigate, and a host too busy to run it is no reason to panic.
-const KERNEL_ARGS: &str = "console=ttyS0 quiet panic=-1 no_timer_check nosoftlockup mitigations=off cryptomgr.notests tsc=reliable";
+pub(super) const KERNEL_ARGS: &str = "console=ttyS0 quiet panic=-1 no_timer_check nosoftlockup mitigations=off cryptomgr.notests tsc=reliable";
 const FAKETIME: &str = "/usr/lib/x86_64-linux-gnu/faketime/libfaketimeMT.so.1";
 
 /// Writes what the guest boots from into `dir`. Returns the command that boots it, and the facts
@@ -23,13 +23,15 @@ pub(super) fn command(guest: &Guest, dir: &Path) -> Result<(Command, Vec<(String
     let mut qemu = at_speed(guest.speed)?;
     let cache = Cache::open()?;
     let mut facts = Vec::new();
-    let ports = if let Some(script) = &guest.script {
+    if !guest.boots_from_disk {
         let base = Base::prepare(&cache)?;
         let initramfs = dir.join("initramfs");
-        guest.write_initramfs(script, &base, &initramfs)?;
+        guest.write_initramfs(&base, &initramfs)?;
         qemu.arg("-kernel").arg(base.kernel()).arg("-initrd").arg(initramfs);
         qemu.args(["-append", KERNEL_ARGS]);
         facts.push(("kernel".into(), base.release()?));
+    }
+    let ports = if guest.script.is_some() {
         ["console", "output", "messages"]
     } else {
         // Some boot loaders hang without a screen.
@@ -62,7 +64,11 @@ pub(super) fn command(guest: &Guest, dir: &Path) -> Result<(Command, Vec<(String
     }
     if let Some(socket) = &guest.disk {
         qemu.args(chardev("socket,id=blk", socket)).arg("-device");
-        qemu.arg(format!("vhost-user-blk-pci,id=disk,chardev=blk,num-queues={}", guest.cpus));
+        let first = if guest.boots_from_disk { ",bootindex=0" } else { "" };
+        qemu.arg(format!(
+            "vhost-user-blk-pci,id=disk,chardev=blk,num-queues={}{first}",
+            guest.cpus
+        ));
     }
     if let Some(socket) = &guest.vsock {
         qemu.args(chardev("socket,id=vsock", socket));

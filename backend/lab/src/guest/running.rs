@@ -60,7 +60,7 @@ pub struct Running {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Script {
-    /// The guest boots from its disk.
+    /// The guest is the user's own.
     Absent,
     Waiting,
     Running,

@@ -29,9 +29,9 @@ check_agent() {
 mount -t ext4 -o "$DROWSE_MOUNT_OPTIONS" /dev/vda /data
 cd /data || exit
 mkdir -p "$state"
-if [ -f "$saved_state" ]; then
-    tar -xf "$saved_state" -C "$state"
-fi
+# This is read even if it is empty. ext4 notes the mount point on the disk when the first file is
+# opened, and that write belongs to the boot.
+{ [ ! -s "$saved_state" ] || tar -x -C "$state"; } <"$saved_state"
 
 if [ "$DROWSE_AGENT" ]; then
     agent=$(cd / && drowse-agent run --host vsock --detach "$@")

@@ -17,6 +17,8 @@ use crate::workload::PREPARE;
 use crate::{Cache, Error, Ext4Image, Result, Root, Workload, host};
 
 const IMAGE: &str = "disk.img";
+/// Where `driver.sh` keeps the guest's state between boots.
+const SAVED_STATE: &str = ".drowse-state.tar";
 
 /// What mke2fs sets aside an inode for, by default.
 const BYTES_PER_INODE: u64 = 16 << 10;
@@ -39,7 +41,7 @@ pub(super) fn pristine(
         return Ok(scratch.join(IMAGE));
     }
     let mut hasher = DefaultHasher::new();
-    (workload.preparation(), &plan.params, plan.disk_size).hash(&mut hasher);
+    (env!("CARGO_PKG_VERSION"), workload.preparation(), &plan.params, plan.disk_size).hash(&mut hasher);
     let name = format!("disk-{}-{}-{:016x}", plan.name, plan.options.size.name(), hasher.finish());
     Ok(cache.entry(&name, |dir| maker.make(dir))?.join(IMAGE))
 }
@@ -71,7 +73,8 @@ impl Maker<'_> {
                 path.file_name().or(real.file_name()).unwrap_or_default().as_ref(),
             )?;
         }
-        data.write_into(&files)?;
+        data.add_bytes(SAVED_STATE, []);
+data.write_into(&files)?;
         if self.workload.has(PREPARE) {
             self.prepare(&work, &files)?;
         }
