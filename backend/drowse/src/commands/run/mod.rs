@@ -1,0 +1,178 @@
+//! `drowse run`.
+
+mod policies;
+mod spread;
+
+use std::num::NonZeroUsize;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use drowse_engine::{Policy, Preset};
+use drowse_lab::{Experiment, Options, Plan, Workload};
+use drowse_report::Report;
+use drowse_report::text::printable;
+
+use crate::Usage;
+use crate::policy::PolicyArgs;
+
+const SUITE: &str = "suite";
+const DEFAULT_OUT: &str = "drowse-out";
+const PAGE: &str = "report.html";
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("subject").required(true))]
+pub struct Args {
+    /// A name from `drowse guest workloads`, a folder with a workload.toml, or `suite` for all the built-in ones
+    #[arg(group = "subject")]
+    workload: Option<PathBuf>,
+    /// Measure this script, which runs in the small guest with the disk as its working folder
+    #[arg(long, group = "subject", value_name = "FILE")]
+    script: Option<PathBuf>,
+    /// Measure a guest of your own, by booting this image; it is left unchanged
+    #[arg(long, group = "subject", value_name = "FILE")]
+    image: Option<PathBuf>,
+    /// How that image is stored; never guessed
+    #[arg(long, requires = "image", default_value = "raw", value_parser = ["raw", "qcow2", "force-raw"])]
+    format: String,
+    /// Where to put the reports, recordings, logs and page [default: drowse-out/NAME]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// Run everything this many times and print the spread
+    #[arg(long, value_name = "N", default_value = "1")]
+    repeat: NonZeroUsize,
+    /// Run this many presets at once; each needs a free core
+    #[arg(long, short, value_name = "N", default_value = "1")]
+    jobs: NonZeroUsize,
+    /// Keep the disk as each run left it, as DIR/PRESET.img
+    #[arg(long, conflicts_with = "image")]
+    keep_disk: bool,
+    /// Show the guest's output as it comes; it is always in DIR/PRESET.log
+    #[arg(long, short)]
+    verbose: bool,
+    /// Write no web page
+    #[arg(long)]
+    no_html: bool,
+    #[command(flatten)]
+    options: Options,
+    /// The presets to compare, such as baseline,bursty [default: baseline, or for the suite each workload's own list]
+    #[arg(
+        long = "policy",
+        value_name = "PRESET,...",
+        value_delimiter = ',',
+        help_heading = "Policy"
+    )]
+    presets: Vec<Preset>,
+    #[command(flatten)]
+    policy: PolicyArgs,
+}
+
+/// One workload under its policies.
+struct Comparison {
+    plan: Plan,
+    policies: Vec<Policy>,
+    /// One folder for each repetition.
+    outs: Vec<PathBuf>,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    args.run().map_err(|error| match error.downcast_ref() {
+        Some(drowse_lab::Error::Usage(mistake)) => Usage(mistake.clone()).into(),
+        Some(drowse_lab::Error::Deadline { .. }) => error.context("--timeout ran out"),
+        _ => error,
+    })
+}
+
+impl Args {
+    fn run(&self) -> anyhow::Result<()> {
+        let mut experiment = Experiment::new(std::env::current_exe()?);
+        experiment.drive = self.policy.disk.clone();
+        experiment.jobs = self.jobs.get();
+        experiment.keeps_disks = self.keep_disk;
+        experiment.shows_output = self.verbose;
+        let (out, comparisons) = self.comparisons()?;
+        let page = out.join(PAGE);
+        self.check_inputs_survive(&experiment, &comparisons, &page)?;
+        drowse_lab::catch_interrupts()?;
+
+        let mut shown: Vec<Report> = Vec::new();
+        for Comparison { plan, policies, outs } in &comparisons {
+            let runs = outs.iter().map(|out| experiment.run(plan, policies, out));
+            let mut runs = runs.collect::<Result<Vec<_>, _>>()?;
+            let mut text = match &runs[0][..] {
+                [only] => drowse_view::summary(only),
+                several => drowse_view::comparison(several),
+            };
+            if runs.len() > 1 {
+                text += &spread::table(&runs);
+            }
+            drowse_view::print(&(text + "\n"))?;
+            shown.append(&mut runs[0]);
+            // After each workload, so that a suite cut short leaves a page of what it did.
+            if !self.no_html {
+                drowse_report::write_atomically(&page, drowse_view::page(&shown, &[]).as_bytes())?;
+            }
+        }
+        let result = if self.no_html { &out } else { &page };
+        Ok(drowse_view::print(&format!("Results: {}\n", printable(&result.to_string_lossy())))?)
+    }
+
+    /// The output folder and all that is to be run, checked before any of it starts.
+    fn comparisons(&self) -> anyhow::Result<(PathBuf, Vec<Comparison>)> {
+        let out = |name| self.out.clone().unwrap_or_else(|| Path::new(DEFAULT_OUT).join(name));
+        if self.workload.as_ref().is_some_and(|name| name.as_os_str() == SUITE) {
+            let out = out(SUITE);
+            let comparisons = Workload::all_built_in()?.into_iter().map(|workload| {
+                let presets =
+                    if self.presets.is_empty() { workload.presets() } else { &self.presets };
+                let policies = policies::choose(&self.policy, presets)?;
+                let out = out.join(workload.name());
+                Ok(self.comparison(Plan::for_workload(workload, &self.options)?, policies, &out))
+            });
+            return comparisons.collect::<anyhow::Result<_>>().map(|all| (out, all));
+        }
+        let policies = policies::choose(&self.policy, &self.presets)?;
+        let plan = match (&self.workload, &self.script, &self.image) {
+            (Some(name), ..) => Plan::for_workload(Workload::find(name)?, &self.options),
+            (_, Some(script), _) => Plan::for_workload(Workload::script(script)?, &self.options),
+            (.., image) => Plan::for_image(
+                image.as_ref().context("nothing to run")?,
+                &self.format,
+                &self.options,
+            ),
+        }?;
+        let out = out(plan.name());
+        let comparison = self.comparison(plan, policies, &out);
+        Ok((out, vec![comparison]))
+    }
+
+    fn comparison(&self, plan: Plan, policies: Vec<Policy>, out: &Path) -> Comparison {
+        let later = (2..=self.repeat.get()).map(|run| out.join(format!("run-{run}")));
+        Comparison { plan, policies, outs: [out.to_owned()].into_iter().chain(later).collect() }
+    }
+
+    fn check_inputs_survive(
+        &self,
+        experiment: &Experiment,
+        comparisons: &[Comparison],
+        page: &Path,
+    ) -> Result<(), Usage> {
+        let identity = |path: &Path| path.metadata().ok().map(|meta| (meta.dev(), meta.ino()));
+        let mut outputs = Vec::from_iter(identity(page));
+        for Comparison { policies, outs, .. } in comparisons {
+            let files = outs.iter().flat_map(|out| {
+                policies.iter().flat_map(|policy| experiment.outputs(policy.preset, out))
+            });
+            outputs.extend(files.filter_map(|file| identity(&file)));
+        }
+        let single = [&self.script, &self.image, &self.policy.disk, &self.policy.policy_file];
+        let lists = [&self.options.data, &self.options.files, &self.options.programs];
+        let mut inputs = single.into_iter().flatten().chain(lists.into_iter().flatten());
+        match inputs.find(|input| identity(input).is_some_and(|file| outputs.contains(&file))) {
+            Some(input) => Err(Usage(format!(
+                "{input:?} is an input, and the results would overwrite it: choose another --out"
+            ))),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Each mistake gets one message with its cause and its fix.
+
+use std::fs;
+
+use crate::{Desk, assert_refused};
+
+#[test]
+fn a_missing_qemu_names_its_package() {
+    let desk = Desk::new();
+    let mut run = desk.write("a.sh", "").command("--script a.sh");
+    run.env("PATH", "/nowhere");
+    assert_refused(run, 1, &["qemu-system-x86_64 is not installed", "install qemu-system-x86"]);
+    assert!(!desk.path("out").exists());
+}
+
+#[test]
+fn an_unknown_workload_lists_the_known_ones() {
+    assert_refused(Desk::new().command("mepg"), 2, &["mepg", "mpeg", "--script"]);
+}
+
+#[test]
+fn impossible_options_are_bad_usage() {
+    for (words, phrase) in [
+        ("--speed 0", "0.1 to 100"),
+        ("--speed NaN", "0.1 to 100"),
+        ("--cpus 0", "1 to 16"),
+        ("--memory 256", "such as 256M"),
+        ("--param a;b=1", "letters, digits"),
+        ("--policy bursty,bursty", "twice"),
+        ("--spindown oracle", "replay only"),
+    ] {
+        assert_refused(Desk::new().command(&format!("mpeg {words}")), 2, &[phrase]);
+    }
+}
+
+#[test]
+fn a_missing_input_is_named() {
+    let desk = Desk::new();
+    desk.write("a.sh", "");
+    for words in [
+        "--script absent",
+        "--image absent",
+        "--script a.sh --program absent",
+        "--script a.sh --data absent",
+    ] {
+        assert_refused(desk.command(words), 1, &["\"absent\""]);
+    }
+}
+
+#[test]
+fn an_impossible_profile_is_refused_before_any_guest_boots() {
+    let desk = Desk::new();
+    assert_refused(
+        desk.write("p.toml", "format = 1").command("mpeg --disk p.toml"),
+        1,
+        &["p.toml"],
+    );
+    assert!(!desk.path("out").exists());
+}
+
+#[test]
+fn a_qcow2_image_is_refused_as_raw() {
+    let desk = Desk::new();
+    let mut image = b"QFI\xfb\0\0\0\x03".to_vec();
+    image.resize(1 << 20, 0);
+    assert_refused(
+        desk.write("vm.qcow2", image).command("--image vm.qcow2"),
+        1,
+        &["\"vm.qcow2\"", "--format qcow2"],
+    );
+}
+
+#[test]
+fn an_input_that_a_result_would_overwrite_is_refused() {
+    let desk = Desk::new();
+    desk.write("out/baseline.img", "mine");
+    assert_refused(desk.command("mpeg --data out/baseline.img --keep-disk"), 2, &["another --out"]);
+    assert_eq!(fs::read(desk.path("out/baseline.img")).unwrap(), b"mine");
+}
+
+#[test]
+fn too_little_memory_says_how_much_is_needed() {
+    let desk = Desk::new();
+    let run = desk.write("a.sh", "").command("--script a.sh --memory 64M --disk-size 16M");
+    assert_refused(run, 1, &["of memory to boot, not 64M"]);
+}
+
+#[test]
+fn a_failing_preparation_is_quoted() {
+    let desk = Desk::new();
+    desk.write("job/workload.toml", "format = 1").write("job/run.sh", "");
+    let run = desk.write("job/prepare.sh", "echo out of film; false; echo on").command("job");
+    assert_refused(run, 1, &["prepare.sh", "out of film"]);
+}
