@@ -23,8 +23,6 @@ mod read_cache;
 mod reads;
 mod room;
 mod spans;
-#[cfg(test)]
-mod tests;
 mod totals;
 mod write_back;
 

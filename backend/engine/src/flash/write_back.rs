@@ -162,6 +162,10 @@ impl FlashTier {
             let (Some(first), Some(last)) = (entries.first(), entries.last()) else { break };
             let extent = Extent::new(first.extent.offset, last.extent.end() - first.extent.offset);
             let kind = first.record.kind;
+            if kind != Kind::Write && self.job().batches.iter().any(|(_, batch)| !batch.sent) {
+                // It has nothing to read from flash, and would overtake them.
+                break;
+            }
             let mem = if kind == Kind::Write { bus.alloc(extent.len) } else { NO_MEM };
             let parts = entries.len() as u32;
             let batch = self.job().batches.insert(Batch { kind, extent, mem, parts, sent: false });
