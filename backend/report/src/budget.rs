@@ -29,9 +29,9 @@ pub enum Limit {
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum BudgetError {
-    #[error("a report covers no time, so it proves nothing: check that the VM connected")]
+    #[error("it covers no time, so it proves nothing: check that the VM connected")]
     Empty,
-    #[error("a report has no phase {0:?}; its phases are {1:?}: set marks with `drowse ctl mark`")]
+    #[error("it has no phase {0:?}; its phases are {1:?}: set marks with `drowse ctl mark`")]
     NoPhase(String, Vec<String>),
     #[error("latency is kept for the whole run only: check it without --phase")]
     PhaseLatency,

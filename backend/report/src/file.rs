@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use encoding_rs::UTF_8;
@@ -33,6 +33,8 @@ pub enum FileError {
     NotAReport(PathBuf, String),
     #[error("{0:?} has format {1}, and this drowse reads format {FORMAT}: upgrade drowse")]
     Newer(PathBuf, u64),
+    #[error("{0:?} holds {1}, which would be overwritten: choose another path for the output")]
+    Precious(PathBuf, &'static str),
 }
 
 /// A file that `drowse report` can show.
@@ -103,6 +105,27 @@ impl Sweep {
     }
 }
 
+/// Refuses an output path that was probably typed by mistake: it holds binary data such as an image
+/// or a recording, or it holds a report and `content` is something else.
+pub fn write_unless_precious(path: &Path, content: &str) -> Result<(), FileError> {
+    if fs::metadata(path).is_ok_and(|old| old.is_file()) {
+        let mut start = Vec::new();
+        File::open(path)
+            .and_then(|file| file.take(4096).read_to_end(&mut start))
+            .map_err(|error| FileError::Read(path.into(), error))?;
+        let precious = match Document::read(path) {
+            Ok(Document::Report(_)) if content.starts_with('{') => None,
+            Ok(Document::Sweep(_)) => Some("a sweep"),
+            Ok(Document::Report(_)) | Err(FileError::Newer(..)) => Some("a report"),
+            Err(_) => start.contains(&0).then_some("binary data"),
+        };
+        if let Some(what) = precious {
+            return Err(FileError::Precious(path.into(), what));
+        }
+    }
+    write_atomically(path, content.as_bytes())
+}
+
 /// Replaces the file at `path`, so that a reader or a crash finds the old content or the new, whole.
 /// A symbolic link is followed, and a pipe or terminal such as `/dev/stdout` is simply written to.
 pub fn write_atomically(path: &Path, content: &[u8]) -> Result<(), FileError> {
@@ -110,8 +133,6 @@ pub fn write_atomically(path: &Path, content: &[u8]) -> Result<(), FileError> {
 }
 
 fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
-    use std::os::unix::fs::FileTypeExt;
-
     let old = fs::metadata(path).ok();
     match old.as_ref().map(fs::Metadata::file_type) {
         Some(kind) if kind.is_block_device() => {

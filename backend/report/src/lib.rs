@@ -11,5 +11,5 @@ mod model;
 pub mod text;
 
 pub use collect::{Collector, MarkError};
-pub use file::{Document, FileError, write_atomically};
+pub use file::{Document, FileError, write_atomically, write_unless_precious};
 pub use model::*;

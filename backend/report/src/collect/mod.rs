@@ -154,7 +154,7 @@ impl Collector {
             wear: wear(&config.profile, &whole, totals.drive.head_loads),
             timing_error: is_paced.then(|| self.lateness.error()),
             hints: totals.hints,
-            supply: self.spans.supply(whole),
+            supply: self.spans.supply(engine, whole),
             phases: self.spans.phases(whole),
             run: Run {
                 version: env!("CARGO_PKG_VERSION").into(),
@@ -191,6 +191,9 @@ impl Collector {
             Event::Woke(wake) => {
                 let delay = wake.cause.request.map_or(Nanos::ZERO, |_| wake.delay);
                 self.wake_delay += delay;
+                if wake.spin_up {
+                    self.spans.waited_for_spin_up(delay);
+                }
                 self.blame.woke(&wake, delay);
             }
             Event::Battery { on_battery, .. } => {

@@ -1,7 +1,8 @@
 //! Splits the totals at marks and at changes of power supply.
 
-use drowse_engine::Totals;
-use drowse_powermodel::{Nanos, StateId};
+use drowse_engine::{Engine, Totals};
+use drowse_powermodel::{Joules, Nanos, StateId, Watts};
+use drowse_prefetch::hoard::{BatteryLife, BatteryUse};
 
 use crate::{Energy, Phase, Span, Supply};
 
@@ -25,6 +26,7 @@ pub(super) struct Spans {
     undocked_at: Option<Span>,
     /// The stretches on battery that have ended.
     on_battery: Option<Span>,
+    spin_up_wait_on_battery: Nanos,
 }
 
 impl Spans {
@@ -48,8 +50,22 @@ impl Spans {
         self.undocked_at = on_battery.then_some(so_far);
     }
 
-    pub fn supply(&self, whole: Span) -> Option<Supply> {
-        self.battery(whole).map(|battery| Supply { mains: whole.plus(-1, battery), battery })
+    pub fn waited_for_spin_up(&mut self, delay: Nanos) {
+        if self.undocked_at.is_some() {
+            self.spin_up_wait_on_battery += delay;
+        }
+    }
+
+    pub fn supply(&self, engine: &Engine, whole: Span) -> Option<Supply> {
+        let battery = self.battery(whole)?;
+        let battery_life = BatteryLife::estimate(BatteryUse {
+            time: Nanos::from_secs_f64(battery.duration_s),
+            drive_energy: Joules(battery.energy_j.disk),
+            spin_up_wait: self.spin_up_wait_on_battery,
+            spinning: engine.levels()[0].power,
+            device: Watts(engine.config().policy.nvcache.device_watts),
+        });
+        Some(Supply { mains: whole.plus(-1, battery), battery, battery_life })
     }
 
     pub fn phases(&self, whole: Span) -> Vec<Phase> {

@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 
 use drowse_engine::flash::FlashTotals;
 use drowse_engine::{HintCounts, RamTotals, RequestCounts};
+use drowse_prefetch::hoard::BatteryLife;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -239,4 +240,7 @@ pub struct Phase {
 pub struct Supply {
     pub mains: Span,
     pub battery: Span,
+    /// The machine's runtime on battery, as a multiple of that with other storage.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub battery_life: Option<BatteryLife>,
 }
