@@ -1,8 +1,11 @@
 //! The blocking client.
 
+use std::collections::HashSet;
+use std::fs;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use drowse_engine::Command;
@@ -11,6 +14,7 @@ use drowse_report::text::printable;
 
 use crate::{ControlError, Request, Response};
 
+const EXTENSION: &str = "ctl";
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_RESPONSE_BYTES: u64 = 64 << 20;
 
@@ -22,8 +26,44 @@ pub struct Client {
 }
 
 impl Client {
+    /// Given a disk's socket, this takes the control socket that `serve` puts beside it.
     pub fn new(path: impl Into<PathBuf>) -> Self {
-        Self { path: path.into() }
+        let path = path.into();
+        let beside = path.with_added_extension(EXTENSION);
+        Self { path: if is_socket(&beside) { beside } else { path } }
+    }
+
+    /// A client for each path, and for a folder one for each `*.ctl` socket in it.
+    pub fn for_each(paths: &[PathBuf]) -> Result<Vec<Self>, ControlError> {
+        let mut clients = Vec::new();
+        for path in paths {
+            if !path.is_dir() {
+                clients.push(Self::new(path));
+                continue;
+            }
+            let entries =
+                fs::read_dir(path).map_err(|error| ControlError::Connect(path.clone(), error))?;
+            let mut found: Vec<_> = (entries.flatten().map(|entry| entry.path()))
+                .filter(|path| {
+                    path.extension().is_some_and(|own| own == EXTENSION) && is_socket(path)
+                })
+                .collect();
+            if found.is_empty() {
+                return Err(ControlError::EmptyFolder(path.clone()));
+            }
+            found.sort();
+            clients.extend(found.into_iter().map(Self::new));
+        }
+        // A glob names both of a server's sockets.
+        let mut seen = HashSet::new();
+        clients.retain(|client| {
+            seen.insert(fs::canonicalize(&client.path).unwrap_or(client.path.clone()))
+        });
+        Ok(clients)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
     }
 
     /// The totals so far, with only the very latest history.
@@ -72,6 +112,10 @@ impl Client {
     fn no_answer(&self, why: &str) -> ControlError {
         ControlError::NoAnswer(self.path.clone(), printable(why))
     }
+}
+
+fn is_socket(path: &Path) -> bool {
+    fs::metadata(path).is_ok_and(|file| file.file_type().is_socket())
 }
 
 fn exchange(mut stream: &UnixStream, request: &Request) -> io::Result<Response> {

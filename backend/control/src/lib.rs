@@ -44,6 +44,8 @@ pub enum ControlError {
         "no server is listening on {0:?}: give the path that `drowse serve --control` was given"
     )]
     NoServer(PathBuf),
+    #[error("the folder {0:?} has no socket named *.ctl: give the path of a control socket")]
+    EmptyFolder(PathBuf),
     #[error("{0:?} is open to its owner only: run this as the user that runs the server")]
     NotOwner(PathBuf),
     #[error(

@@ -10,10 +10,12 @@ mod states;
 mod table;
 mod tables;
 mod terminal;
+mod top;
 mod verdicts;
 mod words;
 
 pub use export::{CsvTable, csv, prometheus};
 pub use page::page;
 pub use terminal::{comparison, everything, print, summary, sweep_table, what_if_table};
+pub use top::{Source, status_table, top};
 pub use verdicts::verdicts;

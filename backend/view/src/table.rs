@@ -68,6 +68,21 @@ impl Table {
         self.notes.push(printable(text));
     }
 
+    /// Drops the columns with these headings, one after another, until the text is at most `width` wide.
+    pub fn narrowed(mut self, width: usize, spare: &[&str]) -> Self {
+        let notes = std::mem::take(&mut self.notes);
+        for heading in spare {
+            let is_too_wide = self.text().lines().any(|line| line.width() > width);
+            if let Some(index) =
+                self.columns.iter().position(|column| is_too_wide && column.0 == *heading)
+            {
+                self.columns.remove(index);
+                self.rows.iter_mut().for_each(|row| drop(row.cells.remove(index)));
+            }
+        }
+        Self { notes, ..self }
+    }
+
     /// The columns that have something in them.
     pub fn used_columns(&self) -> Vec<usize> {
         let is_used = |&index: &usize| {

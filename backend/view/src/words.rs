@@ -9,6 +9,9 @@ use crate::{labels, spell};
 /// Beyond this share of the run spent on late completions, the host has shaped the result.
 const TOLERABLE_LATENESS: f64 = 0.01;
 
+/// The link's counts of what never arrived.
+const DROPPED: [&str; 4] = ["malformed", "oversized", "flooded", "lost_in_guest"];
+
 pub fn culprit(identity: &Identity) -> String {
     let name = &identity.name;
     printable(&match (identity.role, &identity.parent) {
@@ -116,6 +119,13 @@ pub fn warnings(report: &Report) -> Vec<String> {
         warnings.push(format!(
             "{} ended in an I/O error.",
             spell::counted(report.requests.failed, "request")
+        ));
+    }
+    let dropped = DROPPED.iter().filter_map(|&name| report.link.get(name));
+    if let dropped @ 1.. = dropped.fold(0, |sum: u64, count| sum.saturating_add(*count)) {
+        warnings.push(format!(
+            "Of the agent's messages and events, {} were dropped, so hints and blame may have gaps.",
+            spell::count(dropped)
         ));
     }
     if let Some(error) = report.timing_error {

@@ -125,6 +125,22 @@ pub fn outlook(group: &Group) -> Table {
             .add("Years to rated spin-ups", years[0].map(spell::number))
             .add("Years to rated head loads", years[1].map(spell::number))
             .add("kWh a year", known(spell::number(wear.kwh_per_year)));
+        figures.group();
+        if let Some(life) = report.supply.as_ref().and_then(|supply| supply.battery_life) {
+            for (rival, runtime) in
+                [("flash only", life.of_flash_only), ("a spinning disk", life.of_always_spinning)]
+            {
+                figures
+                    .add(
+                        &format!("Battery life against {rival}"),
+                        spell::percent(runtime.non_disruptive),
+                    )
+                    .add(
+                        &format!("  against {rival}, waiting for spin-ups"),
+                        spell::percent(runtime.disruptive),
+                    );
+            }
+        }
     })
 }
 
