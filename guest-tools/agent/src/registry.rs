@@ -92,7 +92,9 @@ impl Entry {
             openat2(CWD, &self.path, flags, Mode::empty(), ResolveFlags::CACHED)
         };
         let handle = File::from(handle.ok()?);
-        let is_same = identity(&handle).ok()? == self.identity && handle.metadata().ok()?.is_file();
+        // An inode number can be used again, and opening a FIFO would block.
+        let kind = handle.metadata().ok()?.file_type();
+ let is_same = identity(&handle).ok()? == self.identity && (kind.is_file() || kind.is_dir());
         is_same.then(|| File::open(descriptor_path(&handle)).ok())?
     }
 
@@ -167,6 +169,10 @@ impl Registry {
     }
 
     pub(crate) fn add(&mut self, file: &File, wish: Wish, uid: u32) -> Result<Receipt, Refusal> {
+        let metadata = file.metadata().map_err(MapError::Io)?;
+        if !metadata.is_file() && !metadata.is_dir() {
+            return Err(MapError::NotAFile.into());
+        }
         let id = self.host.new_id();
         if let Wish::Read(plan) = &wish {
             // The plan is checked now, against an endless file, because mapping may have to wait.
@@ -179,7 +185,7 @@ impl Registry {
             wish,
             owner_uid: uid,
             path: fs::read_link(descriptor_path(file)).unwrap_or_default(),
-            identity: identity(file).map_err(MapError::Io)?,
+            identity: (metadata.dev(), metadata.ino()),
             made: Instant::now(),
             sent: false,
         };
