@@ -6,7 +6,6 @@ mod policy;
 use std::process::ExitCode;
 
 use clap::Parser;
-use drowse_text as text_file;
 use tracing::level_filters::LevelFilter;
 
 /// A virtual disk that sleeps like a real one

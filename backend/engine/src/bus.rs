@@ -73,8 +73,8 @@ pub(crate) struct Bus {
     pub messages: VecDeque<Message>,
     pub actions: VecDeque<Action>,
     pub events: VecDeque<Event>,
-    scratch: Slab<u64>,
-    scratch_bytes: u64,
+    /// The numbers of the scratch buffers in use. Each tier keeps its share to a few MiB.
+    scratch: Slab<()>,
 }
 
 impl Bus {
@@ -89,7 +89,6 @@ impl Bus {
             actions: VecDeque::new(),
             events: VecDeque::new(),
             scratch: Slab::new(),
-            scratch_bytes: 0,
         }
     }
 
@@ -131,21 +130,15 @@ impl Bus {
     }
 
     pub fn alloc(&mut self, len: u64) -> Mem {
-        let buffer = self.scratch.insert(len);
-        self.scratch_bytes += len;
+        let buffer = self.scratch.insert(());
         self.act(Action::Alloc { buffer, len });
         Mem::start_of(Buffer::Scratch(buffer))
     }
 
     pub fn free(&mut self, mem: Mem) {
         let Buffer::Scratch(buffer) = mem.buffer else { unreachable!("only scratch is freed") };
-        self.scratch_bytes -= self.scratch.remove(buffer);
+        self.scratch.remove(buffer);
         self.act(Action::Free { buffer });
-    }
-
-    /// Scratch memory in use by all tiers. Each keeps its own share to a few MiB.
-    pub fn scratch_bytes(&self) -> u64 {
-        self.scratch_bytes
     }
 
     #[inline]

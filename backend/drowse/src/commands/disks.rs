@@ -24,7 +24,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         Some(name) if args.toml => toml_of(name)?.into(),
         Some(name) => details(&load_profile(name)?),
     };
-    Ok(std::io::Write::write_all(&mut std::io::stdout(), text.as_bytes())?)
+    Ok(drowse_view::print(&text)?)
 }
 
 fn toml_of(name: &Path) -> anyhow::Result<&'static str> {

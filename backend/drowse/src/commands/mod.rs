@@ -4,6 +4,7 @@ mod check;
 mod ctl;
 mod disks;
 mod guest;
+mod manual;
 mod nvcache;
 mod replay;
 mod report;
@@ -36,6 +37,8 @@ pub enum Command {
     Disks(disks::Args),
     /// Build and manage the guest that `run` boots
     Guest(guest::Args),
+    /// Write man pages and shell completions
+    Manual(manual::Args),
 }
 
 impl Command {
@@ -52,6 +55,7 @@ impl Command {
             Self::Nvcache(args) => nvcache::run(args),
             Self::Disks(args) => disks::run(args),
             Self::Guest(args) => guest::run(args),
+            Self::Manual(args) => manual::run(args),
         }
     }
 }
