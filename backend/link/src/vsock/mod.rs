@@ -12,12 +12,14 @@ mod tests;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::os::unix::net::UnixListener;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 
-use rustix::event::{PollFd, PollFlags, poll};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
+use socket2::SockAddr;
 use vhost::vhost_user::Listener;
 use vhost_user_backend::VhostUserDaemon;
 use vm_memory::GuestMemoryMmap;
@@ -26,10 +28,41 @@ use vmm_sys_util::epoll::EventSet;
 use self::device::{BELL_EVENT, Device, Memory};
 use crate::hub::{Bell, Hub};
 
-pub(crate) fn spawn(listener: UnixListener, hub: Arc<Hub>) -> io::Result<JoinHandle<()>> {
+const RETRY: Timespec = Timespec { tv_sec: 0, tv_nsec: 500_000_000 };
+
+/// How the device and its front end, such as QEMU, find each other.
+pub(crate) enum FrontEnd {
+    Connects(UnixListener),
+    Listens(PathBuf),
+}
+
+impl FrontEnd {
+    /// The next connection, or `None` if the link stops first.
+    fn meet(&self, hub: &Hub) -> io::Result<Option<UnixStream>> {
+        let path = match self {
+            Self::Listens(path) => SockAddr::unix(path)?,
+            Self::Connects(listener) => {
+                let ready = wait_for(&[listener.as_fd()], hub)?;
+                return ready.map(|_| Ok(listener.accept()?.0)).transpose();
+            }
+        };
+        loop {
+            // Waiting first keeps a listener that hangs up at once from making this spin.
+            let stopping = &mut [PollFd::new(&hub.stopping, PollFlags::IN)];
+            if retry_on_intr(|| poll(stopping, Some(&RETRY)))? > 0 {
+                return Ok(None);
+            }
+            if let Ok(stream) = relay::connect_at_once(&path) {
+                return Ok(Some(stream));
+            }
+        }
+    }
+}
+
+pub(crate) fn spawn(front_end: FrontEnd, hub: Arc<Hub>) -> io::Result<JoinHandle<()>> {
     let bell = hub.notice_bell()?;
     thread::Builder::new().name("agent-vsock".into()).spawn(move || {
-        if let Err(error) = serve(&listener, &hub, &bell) {
+        if let Err(error) = serve(&front_end, &hub, &bell) {
             tracing::warn!("the vsock device has stopped: {error}");
         }
     })
@@ -43,10 +76,9 @@ fn wait_for(sources: &[BorrowedFd<'_>], hub: &Hub) -> io::Result<Option<usize>> 
     Ok(fds.iter().position(|fd| !fd.revents().is_empty()).and_then(|ready| ready.checked_sub(1)))
 }
 
-fn serve(listener: &UnixListener, hub: &Arc<Hub>, bell: &Arc<Bell>) -> io::Result<()> {
+fn serve(front_end: &FrontEnd, hub: &Arc<Hub>, bell: &Arc<Bell>) -> io::Result<()> {
     let failed = |error: vhost_user_backend::Error| io::Error::other(error.to_string());
-    while wait_for(&[listener.as_fd()], hub)?.is_some() {
-        let (front_end, _) = listener.accept()?;
+    while let Some(front_end) = front_end.meet(hub)? {
         let memory = Memory::new(GuestMemoryMmap::new());
         let device = Arc::new(Mutex::new(Device::new(memory.clone(), hub.clone(), bell.clone())));
         let mut daemon = VhostUserDaemon::new("vsock".into(), device, memory).map_err(failed)?;

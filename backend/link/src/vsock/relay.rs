@@ -38,10 +38,16 @@ pub(super) fn private_connection() -> io::Result<(UnixListener, UnixStream)> {
     // succeeds at once, no other process has come first.
     listener.bind(&SockAddr::unix("")?)?;
     listener.listen(0)?;
+    let stream = connect_at_once(&listener.local_addr()?)?;
+    Ok((listener.into(), stream))
+}
+
+/// Fails instead of waiting if the listener's queue is full.
+pub(super) fn connect_at_once(address: &SockAddr) -> io::Result<UnixStream> {
     let stream = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
-    stream.connect(&listener.local_addr()?)?;
+    stream.connect(address)?;
     stream.set_nonblocking(false)?;
-    Ok((listener.into(), stream.into()))
+    Ok(stream.into())
 }
 
 /// Relays until either side leaves, which is an error, or the link stops.
