@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use drowse_engine::Preset;
 use drowse_testkit::{Done, Driver, PATIENCE, Server, pattern};
+use rustix::process::{Pid, Signal, kill_process};
 
 use crate::*;
 
@@ -96,37 +97,51 @@ fn asleep_means_untouched_under_every_preset() {
     });
 }
 
-/// Longer than any test waits.
-const BLOCKED: &str = "delay_enter=100s";
+/// Ends the server's `strace`, which lets a blocked call go on.
+struct Unblock(Pid);
+
+impl Unblock {
+    fn on_drop(server: &Server) -> Self {
+        let status = fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
+        let tracer = status.lines().find_map(|line| line.strip_prefix("TracerPid:")).unwrap();
+        Self(Pid::from_raw(tracer.trim().parse().unwrap()).unwrap())
+    }
+}
+
+impl Drop for Unblock {
+    fn drop(&mut self) {
+        let _ = kill_process(self.0, Signal::KILL);
+    }
+}
 
 #[test]
 fn a_blocked_image_stalls_neither_cache_hits_nor_other_queues_nor_the_control_socket() {
-    for blocked in ["preadv2", "pwritev", "fallocate"] {
+    for (call, kind) in [("preadv2", READ), ("pwritev", WRITE), ("fallocate", DISCARD)] {
         let rig = rig(8 * MIB);
-        let args = ["--timing", "host", "--cache", "4M"];
-        let _server = traced(&rig, &args, Some(&format!("{blocked}:{BLOCKED}")));
+        // The page to be hit gets into the cache without the call that blocks.
+        let write_behind = if kind == READ { "write_behind=10m" } else { "write_behind=0s" };
+        let args = ["--timing", "host", "--cache", "4M", "--set", write_behind];
+        let server = traced(&rig, &args, Some(&format!("{call}:delay_enter=100s")));
+        let unblock = Unblock::on_drop(&server);
         let mut driver = Driver::connect(&rig.socket(), 16);
-        let (read, write) = (driver.writable(4096), driver.readable(&[0; 4096]));
-        let range = driver.readable(&(8192 | 8u128 << 64).to_le_bytes());
-        // The cache is filled by whichever kind of call still works.
-        let ((kind, data), (fill_kind, fill)) = match blocked {
-            "preadv2" => ((READ, read), (WRITE, write)),
-            "pwritev" => ((WRITE, write), (READ, read)),
-            _ => ((DISCARD, range), (READ, read)),
+        spin_down(&rig);
+        let hit = [driver.header(READ, 0), driver.writable(4096)];
+        let write = [driver.header(WRITE, 0), driver.readable(&[0; 4096])];
+        assert_eq!(driver.request(0, if kind == READ { &write } else { &hit }), OK);
+
+        let data = match kind {
+            READ => hit[1],
+            WRITE => write[1],
+            _ => driver.readable(&(8192 | 8u128 << 64).to_le_bytes()),
         };
-        let fill = [driver.header(fill_kind, 0), fill];
-        assert_eq!(driver.request(0, &fill), OK);
         let stuck = [driver.header(kind, 8192), data, driver.writable(1)];
         driver.submit(0, 8, &stuck);
-        wait_until(&rig, "the image to be asked", |report| {
-            report.drive_requests.reads
-                + report.drive_requests.writes
-                + report.drive_requests.discards
-                == 2
-        });
-        let hit = [driver.header(READ, 0), driver.writable(4096)];
+        wait_for(call, || calls(&rig).last()?.contains(call).then_some(()));
         assert_eq!([0, 1].map(|queue| driver.request(queue, &hit)), [OK; 2]);
+        assert!(status(&rig).requests.reads >= 3);
         assert_eq!(driver.try_used(0), None);
+        drop(unblock);
+        assert_eq!((driver.used(0).0, driver.bytes(stuck[2])), (8, vec![OK]));
     }
 }
 
@@ -167,7 +182,7 @@ fn a_failed_sync_is_never_retried_into_a_success() {
     let flushed =
         [(); 4].map(|()| client.write(0, &[1; 512]).and_then(|()| client.flush()).is_ok());
     assert!(flushed.is_sorted_by(|earlier, later| earlier >= later) && !flushed[3], "{flushed:?}");
-    server.signal(rustix::process::Signal::TERM);
+    server.signal(Signal::TERM);
     assert_eq!(server.wait().code(), Some(1));
     assert!(server.log().contains("could not be put in the image"));
 }

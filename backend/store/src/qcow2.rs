@@ -103,10 +103,16 @@ impl Layer for Qcow2 {
 
     fn zero(&self, extent: Extent, unmap: bool) -> io::Result<()> {
         let mut tables = self.exclusive()?;
-        if unmap {
-            tables.discard_to_zero(extent.offset, extent.len)?;
+        let zeroed = if unmap {
+            tables.discard_to_zero(extent.offset, extent.len)
         } else {
-            tables.write_zeroes(extent.offset, extent.len)?;
+            tables.write_zeroes(extent.offset, extent.len)
+        };
+        match zeroed {
+            Err(error) if error.kind() == io::ErrorKind::Unsupported => {
+                overwrite_with_zeros(&tables, extent)?
+            }
+            result => result?,
         }
         tables.flush()
     }
@@ -114,6 +120,21 @@ impl Layer for Qcow2 {
     fn sync(&self) -> io::Result<()> {
         self.file.sync()
     }
+}
+
+/// Version 2 of the format cannot mark a cluster as zeros.
+fn overwrite_with_zeros(tables: &FormatAccess<Storage>, extent: Extent) -> io::Result<()> {
+    let (zeros, mut at) = (vec![0; BOUNCE_BYTES], extent.offset);
+    while at < extent.end() {
+        let (mapping, len) = tables.get_mapping(at, extent.end() - at)?;
+        let mut len = len.clamp(1, extent.end() - at);
+        if !matches!(mapping, Mapping::Zero { .. }) {
+            len = len.min(BOUNCE_BYTES as u64);
+            tables.write(&zeros[..len as usize], at)?;
+        }
+        at += len;
+    }
+    Ok(())
 }
 
 /// Opens the chain of backing files, each locked against writers.

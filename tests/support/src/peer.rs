@@ -39,7 +39,8 @@ impl Rig {
         (options["driver"], options["file"]) = (json!("qcow2"), json!("file"));
         let (mut orders, replies) = (peer.stdin.take().unwrap(), peer.stdout.take().unwrap());
         let mut order = |name: &str, arguments: Value| {
-            writeln!(orders, "{}", json!({"execute": name, "arguments": arguments})).unwrap();
+            let order = json!({"execute": name, "arguments": arguments}).to_string();
+            orders.write_all(order.as_bytes()).unwrap();
         };
         order("qmp_capabilities", json!({}));
         order("blockdev-create", json!({"job-id": "make", "options": options}));
