@@ -38,9 +38,6 @@ pub struct Options {
     pub ignores_hints: bool,
     /// For QEMU's `vhost-user-vsock-pci`.
     pub device: Option<UnixListener>,
-    /// In place of `device`: where QEMU itself listens, with `server=on`. Only this way round can
-    /// its vsock device meet a restarted server.
-    pub front_end: Option<PathBuf>,
     /// For connections that another vsock device forwards, bound at [`forwarded_path`].
     pub forwarded: Option<UnixListener>,
     /// Listen on the host kernel's vsock, for the guest with this context id only.
@@ -109,11 +106,17 @@ impl Link {
         if !listeners.is_empty() {
             link.threads.push(streams::spawn(listeners, link.hub.clone())?);
         }
-        let calling = options.front_end.map(vsock::FrontEnd::Listens);
-        if let Some(front_end) = options.device.map(vsock::FrontEnd::Connects).or(calling) {
+        if let Some(front_end) = options.device.map(vsock::FrontEnd::Connects) {
             link.threads.push(vsock::spawn(front_end, link.hub.clone())?);
         }
         Ok(link)
+    }
+
+    /// Offers the vsock device to a QEMU that listens at `path`, with `server=on`. Only this way
+    /// round can its vsock device meet a restarted server.
+    pub fn call_front_end(&mut self, path: PathBuf) -> Result<(), LinkError> {
+        self.threads.push(vsock::spawn(vsock::FrontEnd::Listens(path), self.hub.clone())?);
+        Ok(())
     }
 
     /// The oldest waiting message.
