@@ -94,7 +94,7 @@ impl Entry {
         let handle = File::from(handle.ok()?);
         // An inode number can be used again, and opening a FIFO would block.
         let kind = handle.metadata().ok()?.file_type();
- let is_same = identity(&handle).ok()? == self.identity && (kind.is_file() || kind.is_dir());
+        let is_same = identity(&handle).ok()? == self.identity && (kind.is_file() || kind.is_dir());
         is_same.then(|| File::open(descriptor_path(&handle)).ok())?
     }
 

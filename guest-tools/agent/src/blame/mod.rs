@@ -3,6 +3,7 @@
 mod journal;
 mod names;
 mod probes;
+mod programs;
 mod recent;
 mod tracker;
 
@@ -19,13 +20,13 @@ use serde::Serialize;
 use serde_json::json;
 
 use self::names::FileNames;
-use self::probes::Probes;
+use self::probes::{Event, Probes};
+use self::programs::Programs;
 use self::tracker::{Blamed, Running, Tracker, Volume};
 use crate::disk::{Disk, mounts};
 use crate::host::Host;
 use crate::lock;
 use crate::watch::opens::{self, Opens};
-use crate::watch::processes::Processes;
 use crate::watch::{self, tracefs};
 
 /// Events wait this long in the kernel, so that a busy guest switches to the agent seldom.
@@ -36,7 +37,6 @@ pub(crate) struct Blame(Option<(PipeWriter, JoinHandle<()>)>);
 
 impl Blame {
     pub(crate) fn start(host: Host) -> anyhow::Result<Self> {
-        let processes = Processes::new()?;
         let trace = tracefs::Instance::create("drowse-blame")?;
         let mut watcher = Watcher {
             host,
@@ -45,7 +45,7 @@ impl Blame {
             mount_table: File::open("/proc/self/mountinfo")?,
             probes: Probes::enable(&trace)?,
             trace,
-            processes,
+            programs: Programs::default(),
             opens: Opens::new()?,
             names: FileNames::default(),
             tracker: Tracker::default(),
@@ -88,7 +88,7 @@ struct Watcher {
     mount_table: File,
     trace: tracefs::Instance,
     probes: Probes,
-    processes: Processes,
+    programs: Programs,
     opens: Opens,
     names: FileNames,
     tracker: Tracker,
@@ -98,11 +98,9 @@ impl Watcher {
     fn run(&mut self, stopped: &PipeReader) -> io::Result<()> {
         let mut batch_ends: Option<Nanos> = None;
         loop {
-            // Process events cannot wait for the batch: a name must be read before its owner exits.
             let mut fds = vec![
                 PollFd::new(stopped, PollFlags::IN),
                 PollFd::new(&self.mount_table, PollFlags::PRI),
-                PollFd::from_borrowed_fd(self.processes.fd(), PollFlags::IN),
             ];
             if batch_ends.is_none() {
                 let batched = self.trace.fds().chain([self.opens.fd()]);
@@ -113,14 +111,13 @@ impl Watcher {
             retry_on_intr(|| poll(&mut fds, timeout.as_ref()))?;
             let ready: Vec<bool> = fds.iter().map(|fd| !fd.revents().is_empty()).collect();
             let (stopping, mounts_changed) = (ready[0], ready[1]);
-            self.processes.drain(|_, _, _| {});
             if mounts_changed {
                 self.read_layout();
             }
             if stopping || batch_ends.is_some_and(|end| end <= watch::now()) {
                 batch_ends = None;
                 self.send_batch();
-            } else if ready[3..].contains(&true) {
+            } else if ready[2..].contains(&true) {
                 batch_ends = Some(watch::now() + BATCH);
             }
             if stopping {
@@ -160,22 +157,29 @@ impl Watcher {
         {
             self.read_layout();
         }
-        let Self { trace, probes, processes, opens, names, tracker, .. } = self;
+        let Self { trace, probes, programs, opens, names, tracker, .. } = self;
         let lost_before = trace.lost();
         trace.drain(|record| {
-            let Some(event) = probes.decode(&record) else { return };
             let tid = record.tid();
-            let actor = &mut || names::actor(processes, tid);
-            tracker.handle(&mut Running { at: record.at, tid, actor }, event);
+            match probes.decode(&record) {
+                Some(Event::Spawned { tid: new, name, is_thread }) => programs.spawned(tid, new, name, is_thread),
+                Some(Event::Renamed { tid, name }) => programs.renamed(tid, name),
+                Some(event) => {
+                    let actor = &mut || programs.actor(tid);
+                    tracker.handle(&mut Running { at: record.at, tid, actor }, event);
+                }
+                None => {}
+            }
         });
         // A file is opened before it is read, so after the trace this has all that it needs.
         opens.drain(|event| names.learn(event));
         let lost = trace.lost() - lost_before;
         let mut counts = lock(&self.counts);
-        counts.events_lost = trace.lost() + opens.lost() + processes.lost();
+        counts.events_lost = trace.lost() + opens.lost();
         if lost > 0 {
             // Where the gap was is not known, so the whole batch is in doubt.
             tracker.forget();
+            *programs = Programs::default();
             return self.host.report_lost(lost);
         }
         let blamed = tracker.take_blamed();

@@ -1,38 +1,16 @@
-//! Turns inodes into paths and threads into programs, without reading the disk.
+//! Turns inodes into paths, without reading the disk.
 
 use std::fs;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use drowse_protocol::{Attribution, Process};
+use drowse_protocol::Attribution;
 use rustix::fs::{AtFlags, CWD, StatxFlags, makedev, statx};
 
 use super::recent::Recent;
-use super::tracker::Actor;
 use crate::watch::opens::{FileEvent, FileId, Seen};
-use crate::watch::processes::Processes;
 
-/// The parent of every kernel thread.
-const KTHREADD: u32 = 2;
-const MAX_ANCESTORS: usize = 16;
 const MAX_DESCRIPTORS: usize = 4096;
-
-pub(super) fn actor(processes: &mut Processes, tid: u32) -> Actor {
-    let Some(process) = processes.get(tid) else { return Actor::Unknown };
-    if process.pid == KTHREADD || process.parent == KTHREADD && process.executable.is_none() {
-        return Actor::Kernel;
-    }
-    if process.command.as_os_str().is_empty() {
-        return Actor::Unknown;
-    }
-    let parent = std::iter::successors(Some(process.clone()), |child| processes.get(child.parent))
-        .take(MAX_ANCESTORS)
-        .find(|ancestor| ancestor.command != process.command)
-        .map(|ancestor| ancestor.command.to_string_lossy().into_owned())
-        .filter(|name| !name.is_empty());
-    let name = process.command.to_string_lossy().into_owned();
-    Actor::Program(Arc::new(Process { pid: process.pid, name, parent }))
-}
 
 /// The name by which each file was last opened.
 #[derive(Default)]

@@ -61,6 +61,10 @@ pub(super) enum Event<'a> {
         device: u64,
     },
     CommitEnded,
+    /// It created a thread or a process.
+    Spawned { tid: u32, name: &'a [u8], is_thread: bool },
+    /// It gave a thread a name, as an exec does. Some kernels do not say which: then it is itself.
+    Renamed { tid: u32, name: &'a [u8] },
 }
 
 type Decode = for<'a> fn(&'a Record<'a>, &[Field]) -> Event<'a>;
@@ -69,7 +73,6 @@ struct Probe {
     /// The names that the tracepoint has had, newest first.
     names: &'static [&'static str],
     filter: Option<&'static str>,
-    /// Those after the first that a kernel lacks are left out too.
     fields: &'static [&'static str],
     /// How many of the fields `decode` cannot do without.
     required: usize,
@@ -88,8 +91,11 @@ fn backing(record: &Record<'_>, name: Field) -> u64 {
     FxBuildHasher.hash_one(record.text(name))
 }
 
-/// Blame is impossible without the first. Each other one makes fewer answers "unknown".
-/// The most frequent come early, because a record is compared with each in turn.
+/// Blame is impossible without this many of the first [`PROBES`].
+const ESSENTIAL: usize = 3;
+
+/// Each of the others makes fewer answers "unknown". The most frequent come early, because a record
+/// is compared with each in turn.
 const PROBES: &[Probe] = &[
     probe(&["block/block_bio_queue"], &["dev", "sector", "nr_sector", "rwbs", "comm"], |r, f| {
         let bytes = |field| r.number(field).saturating_mul(SECTOR_BYTES);
@@ -100,6 +106,18 @@ const PROBES: &[Probe] = &[
             thread_name: r.text(f[4]),
         }
     }),
+    probe(&["task/task_newtask"], &["pid", "comm", "clone_flags"], |r, f| Event::Spawned {
+        tid: r.number(f[0]) as u32,
+        name: r.text(f[1]),
+        is_thread: r.number(f[2]) & libc::CLONE_THREAD as u64 != 0,
+    }),
+    Probe {
+        required: 1,
+        ..probe(&["task/task_rename"], &["newcomm", "pid"], |r, f| Event::Renamed {
+            tid: f.get(1).map_or(r.tid(), |&pid| r.number(pid) as u32),
+            name: r.text(f[0]),
+        })
+    },
     Probe {
         required: 3,
         ..probe(
@@ -178,7 +196,8 @@ pub(super) struct Probes(Vec<Option<(Tracepoint, Vec<Field>)>>);
 impl Probes {
     pub(super) fn enable(instance: &Instance) -> anyhow::Result<Self> {
         let mut probes = Self(vec![None; PROBES.len()]);
-        probes.0[0] = Some(PROBES[0].enable(instance)?);
+        for (slot, probe) in probes.0.iter_mut().zip(&PROBES[..ESSENTIAL]) {
+ *slot = Some(probe.enable(instance)?); }
         probes.enable_missing(instance);
         Ok(probes)
     }

@@ -35,6 +35,12 @@ pub(super) enum Actor {
     Unknown,
 }
 
+impl Actor {
+    pub(super) fn into_process(self) -> Option<Arc<Process>> {
+        if let Self::Program(process) = self { Some(process) } else { None }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Culprit {
     pub(super) process: Arc<Process>,
@@ -182,7 +188,7 @@ impl Tracker {
             Event::Queued { disk, extent, flags, thread_name } if Some(disk) == self.disk => {
                 self.queued(running, extent, flags, thread_name);
             }
-            Event::Queued { .. } => {}
+            Event::Queued { .. } | Event::Spawned { .. } | Event::Renamed { .. } => {}
             Event::Cached { file, part } => self.cached(running, file, part),
             Event::Mapped { file, first_block, blocks } => {
                 let volume = self.volume(|volume| volume.device == file.device);

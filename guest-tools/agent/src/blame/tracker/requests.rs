@@ -6,6 +6,11 @@ use drowse_protocol::{Access, Route};
 use super::{Actor, Blamed, Origin, Running, Tracker, Use};
 use crate::watch::opens::FileId;
 
+/// On XFS, only the log is metadata that is written synchronously.
+fn is_log_write(access: Access, marks: &[u8]) -> bool {
+    access == Access::Write && marks.contains(&b'S') && marks.contains(&b'M')
+}
+
 impl Tracker {
     /// `flags` is an optional `F` for a flush first, the operation, and then letters such as `F`
     /// for a write through the cache, `S` for synchronous and `M` for metadata.
@@ -30,8 +35,7 @@ impl Tracker {
             Actor::Kernel => self.kernel_origin(running, access, extent, marks, name),
             actor => {
                 let (route, file) = self.own_request(running, access, extent, marks);
-                let process =
-                    if let Actor::Program(process) = actor { Some(process) } else { None };
+                let process = actor.into_process();
                 Origin { route, process, kernel_thread: None, file }
             }
         };
@@ -69,6 +73,11 @@ impl Tracker {
         extent: Extent,
         marks: &[u8],
     ) -> (Route, Option<FileId>) {
+        let volume = self.volume(|volume| volume.place.overlap(extent).is_some());
+        // A thread that forces the XFS log may write it itself.
+        if let Some(volume) = volume.filter(|volume| volume.is_xfs && is_log_write(access, marks)) {
+            self.journal(volume.device).commit(running.at);
+        }
         let thread = self.thread(running.tid);
         let is_metadata = marks.contains(&b'M') || thread.metadata.overlap(extent).is_some();
         match (access, thread.file_in_use(running.at)) {
@@ -120,12 +129,12 @@ impl Tracker {
             (None, Some(volume)) if name.starts_with(b"jbd2/") => {
                 (Route::Journal, self.journal(volume.device).pending(at))
             }
-            // XFS writes its log synchronously, and later the same changes in their own places.
+            // XFS writes changes to its log, and later to their own places.
             (None, Some(volume))
                 if volume.is_xfs && access == Access::Write && marks.contains(&b'M') =>
             {
                 let journal = self.journal(volume.device);
-                let commit = marks.contains(&b'S').then(|| journal.commit(at)).flatten();
+                let commit = is_log_write(access, marks).then(|| journal.commit(at)).flatten();
                 (Route::Journal, commit.or_else(|| journal.aftermath(at)))
             }
             _ => (Route::Kernel, None),
