@@ -165,3 +165,23 @@ fn a_new_report_still_knows_who_wrote_what() {
         .command(Command::StartMeasuring);
     assert_eq!(wakers(&simulation.until(800.0).report()), ["logger"]);
 }
+
+#[test]
+fn without_an_agent_a_block_that_keeps_waking_the_drive_is_named_with_its_period() {
+    let (mut simulation, mut random) = (Simulation::new(&[]), fastrand::Rng::with_seed(1));
+    for round in 1..100 {
+        let start_s = f64::from(round) * 600.0;
+        simulation.until(start_s).send(&deed("", Kind::Read, 7));
+        simulation.until(start_s + 50.0 + random.f64() * 500.0).send(&deed(
+            "",
+            Kind::Read,
+            random.u64(10..1 << 20),
+        ));
+    }
+    let report = simulation.report();
+    let [place] = &culprit(&report, "unknown reads").activities[..] else { panic!("{report:?}") };
+    assert_eq!(
+        (place.offset, place.cost.spin_ups, place.period_s),
+        (Some(7 * 4096), 99, Some(600.0))
+    );
+}

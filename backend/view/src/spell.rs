@@ -39,7 +39,7 @@ pub fn plain(value: f64) -> String {
 }
 
 pub fn joules(value: f64) -> String {
-    if value.abs() < 1e5 {
+    if value.abs() < 1e7 {
         format!("{} J", number(value))
     } else {
         format!("{} kJ", number(value / 1e3))
@@ -50,8 +50,9 @@ pub fn watts(value: f64) -> String {
     format!("{} W", number(value))
 }
 
-/// A share from 0 to 1.
+/// A share from 0 to 1. Only the whole is 100%.
 pub fn percent(share: f64) -> String {
+    let share = if (0.999..1.0 - 1e-9).contains(&share) { 0.999 } else { share };
     format!("{:.1}%", (share * 1e3).round() / 10.0 + 0.0)
 }
 

@@ -76,7 +76,7 @@ fn dearer(report: &Report, earlier: &Report, scale: f64) -> Table {
     }
     rises.sort_by(|a, b| b.0.total_cmp(&a.0));
     let mut table =
-        Table::new("Dearer than before", &["Culprit", "", ">Energy", ">Spin-ups", "Mostly"]);
+        Table::new("Dearer than before", &["Culprit", "", ">Energy", ">Spin-ups", "Doing"]);
     for (rise_j, more, is_new, culprit) in rises.into_iter().take(CULPRITS) {
         table.row([
             words::culprit(&culprit.identity),

@@ -2,7 +2,7 @@
 
 use drowse_engine::{Kind, Reason};
 use drowse_report::text::printable;
-use drowse_report::{Culprit, Identity, Means, Report, Role, WakeUp};
+use drowse_report::{Activity, Culprit, Identity, Means, Report, Role, WakeUp};
 
 use crate::{labels, spell};
 
@@ -24,7 +24,7 @@ pub fn culprit(identity: &Identity) -> String {
 }
 
 /// What was done, such as "journal commit for /data/log (jbd2/vda-8)".
-pub fn action(kind: Kind, means: &Means) -> String {
+fn action(kind: Kind, means: &Means) -> String {
     let route = means.route.map(spell::tag).unwrap_or_default();
     let kind = spell::tag(kind).replace('_', " ");
     let (deed, link) = match route.as_str() {
@@ -39,8 +39,25 @@ pub fn action(kind: Kind, means: &Means) -> String {
     printable(&format!("{deed}{file}{thread}"))
 }
 
+pub fn activity(activity: &Activity) -> String {
+    let place = activity.offset.map(|offset| format!(" at {}", sector(offset)));
+    action(activity.kind, &activity.means) + &place.unwrap_or_default()
+}
+
+/// A culprit's dearest activity. A place is named only if it stands for a good part of the whole.
 pub fn main_action(culprit: &Culprit) -> String {
-    culprit.activities.first().map(|main| action(main.kind, &main.means)).unwrap_or_default()
+    let is_telling = |main: &&Activity| {
+        main.offset.is_none() || main.cost.energy_j >= 0.25 * culprit.cost.energy_j
+    };
+    let Some(main) = culprit.activities.first().filter(is_telling) else { return String::new() };
+    let is_own =
+        |period: &f64| culprit.period_s.is_none_or(|whole| (period / whole - 1.0).abs() > 0.1);
+    let period = main.period_s.filter(is_own).map(|period| format!(", {}", spell::period(period)));
+    activity(main) + &period.unwrap_or_default()
+}
+
+fn sector(offset: u64) -> String {
+    format!("sector {}", offset / 512)
 }
 
 /// Without a file, the place on the disk is the only clue.
@@ -49,7 +66,7 @@ pub fn wake_action(wake: &WakeUp) -> String {
     if wake.means.file.is_some() {
         return action;
     }
-    format!("{action}, {} at sector {}", spell::bytes(wake.len), wake.offset / 512)
+    format!("{action}, {} at {}", spell::bytes(wake.len), sector(wake.offset))
 }
 
 /// Why no cache could take a request.

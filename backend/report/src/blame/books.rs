@@ -5,17 +5,14 @@ use std::sync::Arc;
 
 use drowse_engine::{Kind, Wake};
 use drowse_powermodel::Nanos;
-use drowse_protocol::Route;
 
+use super::account::{Account, Clue};
 use super::evidence::Origin;
-use super::period::Visits;
 use super::{Charge, Subject};
-use crate::{Activity, Cost, Culprit, Identity, Means, Role, WakeUp};
+use crate::{Cost, Culprit, Identity, Means, Role, WakeUp};
 
 const MAX_WAKE_UPS: usize = 2000;
 const MAX_ACCOUNTS: usize = 512;
-const MAX_ACTIVITIES: usize = 32;
-const ACTIVITIES_REPORTED: usize = 5;
 
 /// The accounts that need no agent. Indexing them keeps replay quick.
 const FIXED: [(&str, Role); 6] = [
@@ -43,16 +40,8 @@ pub(crate) struct Findings {
 enum Payer {
     Fixed(usize),
     Named(Arc<Origin>, Kind),
-}
-
-#[derive(Clone, Default)]
-struct Account {
-    cost: Cost,
-    visits: Visits,
-    /// One action can reach the drive by several routes at different times, as an append does by a
-    /// journal commit and by write-back. Each route alone shows the program's own rhythm.
-    routes: Vec<(Option<Route>, Visits)>,
-    activities: Vec<(Arc<Origin>, Kind, Cost)>,
+    /// Whoever used this offset.
+    Unknown(u64, Kind),
 }
 
 #[derive(Clone)]
@@ -108,19 +97,30 @@ impl Books {
     #[inline]
     pub fn book(&mut self, charge: &Charge, origin: Option<&Arc<Origin>>) {
         let is_read = matches!(charge.subject, Subject::Sender(Kind::Read, _));
+        let kind = if is_read { Kind::Read } else { Kind::Write };
         let payer = match (origin, charge.subject) {
-            (Some(origin), _) => {
-                Payer::Named(origin.clone(), if is_read { Kind::Read } else { Kind::Write })
-            }
+            (Some(origin), _) => Payer::Named(origin.clone(), kind),
             (None, Subject::Waker) => self.waker.clone(),
             (None, Subject::Prefetch) => Payer::Fixed(PREFETCH),
             (None, Subject::Hoard) => Payer::Fixed(HOARD),
-            (None, _) => Payer::Fixed(if is_read { UNKNOWN_READS } else { UNKNOWN_WRITES }),
+            (None, Subject::Sender(Kind::Flush, _)) => Payer::Fixed(UNKNOWN_WRITES),
+            (None, Subject::Sender(_, offset)) => Payer::Unknown(offset, kind),
+            (None, Subject::Writer(extent)) => Payer::Unknown(extent.offset, kind),
         };
-        match &payer {
-            Payer::Fixed(index) => self.fixed[*index].book(charge),
-            Payer::Named(origin, kind) => {
-                self.account(&origin.identity).book_to(origin, *kind, charge)
+        match payer {
+            Payer::Fixed(index) => self.fixed[index].book(charge),
+            Payer::Unknown(offset, kind) => {
+                let account = &mut self.fixed[unknown(kind)];
+                account.book(charge);
+                // Only wake-ups are followed by place, which keeps a replay quick.
+                if charge.cost.head_loads > 0 || charge.is_for_a_spin_up() {
+                    account.itemise(charge, &Clue::Place(offset), kind);
+                }
+            }
+            Payer::Named(ref origin, kind) => {
+                let account = self.account(&origin.identity);
+                account.book(charge);
+                account.itemise(charge, &Clue::Origin(origin.clone()), kind);
             }
         }
         if charge.is_for_a_spin_up() {
@@ -183,64 +183,14 @@ impl Books {
     }
 }
 
+#[inline]
+fn unknown(kind: Kind) -> usize {
+    if kind == Kind::Read { UNKNOWN_READS } else { UNKNOWN_WRITES }
+}
+
 fn identity(fixed: usize) -> Identity {
     let (name, role) = FIXED[fixed];
     Identity { name: name.into(), role, parent: None }
-}
-
-impl Account {
-    fn is_used(&self) -> bool {
-        self.cost != Cost::default()
-    }
-
-    #[inline]
-    fn book(&mut self, charge: &Charge) {
-        self.cost.add(&charge.cost);
-        self.visits.note(charge);
-    }
-
-    fn book_to(&mut self, origin: &Arc<Origin>, kind: Kind, charge: &Charge) {
-        self.book(charge);
-        let route = origin.means.route;
-        let index = self.routes.iter().position(|known| known.0 == route).unwrap_or_else(|| {
-            self.routes.push((route, Visits::default()));
-            self.routes.len() - 1
-        });
-        self.routes[index].1.note(charge);
-
-        let is_same = |known: &&mut (Arc<Origin>, Kind, Cost)| {
-            known.1 == kind && known.0.means == origin.means
-        };
-        if let Some((.., cost)) = self.activities.iter_mut().find(is_same) {
-            return cost.add(&charge.cost);
-        }
-        if self.activities.len() == MAX_ACTIVITIES {
-            self.keep_dearest_activities(MAX_ACTIVITIES / 2);
-        }
-        self.activities.push((origin.clone(), kind, charge.cost));
-    }
-
-    fn keep_dearest_activities(&mut self, count: usize) {
-        self.activities.sort_by(|a, b| b.2.energy_j.total_cmp(&a.2.energy_j));
-        self.activities.truncate(count);
-    }
-
-    fn culprit(mut self, identity: Identity) -> Culprit {
-        self.keep_dearest_activities(ACTIVITIES_REPORTED);
-        let by_route: Vec<_> = self.routes.iter().map(|route| &route.1).collect();
-        Culprit {
-            identity,
-            cost: self.cost,
-            period_s: self.visits.period_s(&by_route),
-            activities: (self.activities.iter())
-                .map(|(origin, kind, cost)| Activity {
-                    kind: *kind,
-                    means: origin.means.clone(),
-                    cost: *cost,
-                })
-                .collect(),
-        }
-    }
 }
 
 impl Listed {
@@ -248,6 +198,7 @@ impl Listed {
         let wake = &self.wake;
         let (culprit, pid, means) = match &self.payer {
             Payer::Fixed(index) => (identity(*index), None, Means::default()),
+            Payer::Unknown(_, kind) => (identity(unknown(*kind)), None, Means::default()),
             Payer::Named(origin, _) => (origin.identity.clone(), origin.pid, origin.means.clone()),
         };
         WakeUp {

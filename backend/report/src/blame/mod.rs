@@ -6,6 +6,7 @@
 //!
 //! The agent's word on a request may come before or after it, so charges wait a while to be booked.
 
+mod account;
 mod books;
 mod evidence;
 mod extent_map;

@@ -13,7 +13,9 @@ const MAX_VISITS: usize = 64;
 /// Operations closer together than this are one visit.
 const PAUSE: Nanos = Nanos::from_millis(500);
 /// The most visits that one round may make.
-const MAX_VISITS_A_ROUND: usize = 8;
+pub(super) const VISITS_OF_ONE: usize = 8;
+/// Fewer where many may be behind the visits, whose common multiple would be nobody's period.
+pub(super) const VISITS_OF_MANY: usize = 3;
 /// The latest visits, whose distances to earlier ones are tried as periods.
 const VISITS_TRIED: usize = 6;
 /// How far a visit may be off, as shares of the period. A close fit needs fewer rounds to be believed.
@@ -46,24 +48,25 @@ impl Visits {
     }
 
     /// The period of these visits, given the same ones split by route.
-    pub fn period_s(&self, routes: &[&Self]) -> Option<f64> {
+    pub fn period_s(&self, routes: &[&Self], visits_a_round: usize) -> Option<f64> {
         // A route can be used twice a round, and so halve the period, but is not used less often.
         let weighty = routes.iter().filter(|route| route.energy_j >= 0.1 * self.energy_j);
-        let longest = weighty.filter_map(|route| route.own_period_s()).max_by(f64::total_cmp);
-        longest.or_else(|| self.own_period_s())
+        let longest =
+            weighty.filter_map(|route| route.own_period_s(visits_a_round)).max_by(f64::total_cmp);
+        longest.or_else(|| self.own_period_s(visits_a_round))
     }
 
-    fn own_period_s(&self) -> Option<f64> {
-        period(&self.starts.iter().map(|start| start.as_secs_f64()).collect::<Vec<_>>())
+    fn own_period_s(&self, visits_a_round: usize) -> Option<f64> {
+        let times: Vec<_> = self.starts.iter().map(|start| start.as_secs_f64()).collect();
+        period(&times, visits_a_round)
     }
 }
 
 /// `times` must be in order.
-fn period(times: &[f64]) -> Option<f64> {
+fn period(times: &[f64], visits_a_round: usize) -> Option<f64> {
     let mut candidates: Vec<f64> = (times.len().saturating_sub(VISITS_TRIED)..times.len())
         .flat_map(|late| {
-            (late.saturating_sub(MAX_VISITS_A_ROUND)..late)
-                .map(move |early| times[late] - times[early])
+            (late.saturating_sub(visits_a_round)..late).map(move |early| times[late] - times[early])
         })
         .collect();
     candidates.sort_by(f64::total_cmp);
@@ -107,14 +110,14 @@ mod tests {
     use super::*;
 
     fn assert_period(times: impl Iterator<Item = f64>, expected: f64) {
-        let found = period(&times.collect::<Vec<_>>());
+        let found = period(&times.collect::<Vec<_>>(), VISITS_OF_ONE);
         assert!(found.is_some_and(|found| (found / expected - 1.0).abs() < 0.02), "{found:?}");
     }
 
     #[test]
     fn three_punctual_visits_are_enough_and_two_are_not() {
         assert_period([10.0, 310.1, 610.0].into_iter(), 300.0);
-        assert_eq!(period(&[10.0, 310.0]), None);
+        assert_eq!(period(&[10.0, 310.0], VISITS_OF_ONE), None);
     }
 
     #[test]
@@ -142,7 +145,7 @@ mod tests {
         let flukes = (0..620).filter(|trial| {
             let mut times: Vec<_> = (0..3 + trial % 62).map(|_| random.f64() * 1e4).collect();
             times.sort_by(f64::total_cmp);
-            period(&times).is_some()
+            period(&times, VISITS_OF_ONE).is_some()
         });
         let flukes = flukes.count();
         assert!(flukes <= 3, "{flukes} of 620");

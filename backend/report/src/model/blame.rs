@@ -117,6 +117,7 @@ pub struct Culprit {
     pub activities: Vec<Activity>,
 }
 
+/// One way in which a culprit used the drive.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Activity {
@@ -124,6 +125,12 @@ pub struct Activity {
     pub kind: Kind,
     #[serde(flatten)]
     pub means: Means,
+    /// For an unknown culprit: a place on the disk, in bytes, that woke the drive more than once.
+    /// The cost is then that of the wake-ups alone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub offset: Option<u64>,
     #[serde(flatten)]
     pub cost: Cost,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub period_s: Option<f64>,
 }

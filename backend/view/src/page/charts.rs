@@ -152,7 +152,7 @@ pub fn latency(group: &Group) -> Value {
 type Curve<'a> = (String, Vec<(f64, String, &'a Summary)>);
 
 /// Energy, and beside it what it costs in spin-ups and delay.
-fn trade_off(x: &Value, curves: &[Curve], joined: bool) -> Vec<Value> {
+fn trade_off(x: &Value, curves: &[Curve], joined_up_to: f64) -> Vec<Value> {
     type Figure = (&'static str, &'static str, fn(&Summary) -> f64, fn(f64) -> String);
     let figures: [Figure; 3] = [
         ("Energy", "J", |summary| summary.energy_j, spell::joules),
@@ -166,7 +166,7 @@ fn trade_off(x: &Value, curves: &[Curve], joined: bool) -> Vec<Value> {
             });
             series(index, name, points)
         });
-        json!({ "title": title, "x": x, "y": { "unit": unit }, "series": Value::from_iter(all), "dotsOnly": !joined })
+        json!({ "title": title, "x": x, "y": { "unit": unit }, "series": Value::from_iter(all), "joinedUpTo": joined_up_to })
     };
     figures.map(chart).into()
 }
@@ -184,7 +184,7 @@ pub fn what_if(what_if: &WhatIf) -> Vec<Value> {
     trade_off(
         &json!({ "unit": "s", "log": true, "name": "timeout" }),
         &[("timeout".into(), points)],
-        true,
+        f64::MAX,
     )
 }
 
@@ -239,11 +239,12 @@ pub fn sweep(sweep: &Sweep) -> Vec<(String, Vec<Value>)> {
         panel.entry(name(point, &curve_keys)).or_default().push((x, place, &point.summary));
     }
     let x = json!({ "name": printable(axis), "ticks": Value::from_iter(places.iter().enumerate().map(|tick| json!(tick))), "padded": true });
-    let joined = places.iter().filter_map(|text| magnitude(text)).count() > 1;
+    // Names such as `never` come after the numbers, and lie on no curve.
+    let last_number = places.iter().filter_map(|text| magnitude(text)).count() as f64 - 1.0;
     let charts = |(title, curves): (String, BTreeMap<_, _>)| {
         let mut curves: Vec<Curve> = curves.into_iter().collect();
         curves.iter_mut().for_each(|curve| curve.1.sort_by(|a, b| a.0.total_cmp(&b.0)));
-        (title, trade_off(&x, &curves, joined))
+        (title, trade_off(&x, &curves, last_number))
     };
     panels.into_iter().take(MAX_PANELS).map(charts).collect()
 }

@@ -106,7 +106,7 @@ fn group_section(group: &Group) -> Markup {
             }
             @for (label, report) in group.iter() {
                 (folded(titled(label, tables::wake_ups(report, LISTED_WAKE_UPS))))
-                (folded(titled(label, tables::states(report))))
+                (folded(titled(label, Table { title: "States".into(), ..tables::states(report) })))
             }
             (folded(tables::details(group)))
             (folded(tables::settings(group)))

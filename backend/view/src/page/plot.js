@@ -4,7 +4,8 @@
  * @typedef {{ x: number, xEnd?: number, y: number, text: string }} Point With `xEnd` it is a bar.
  * @typedef {{ name: string, colour: string, points: Point[] }} Series
  * @typedef {{ unit?: string, log?: boolean, name?: string, ticks?: [number, string][], padded?: boolean }} Axis
- * @typedef {{ title: string, x: Axis, y: Axis, series: Series[], rules?: { x: number, text: string }[], dotsOnly?: boolean }} Plot
+ * @typedef {{ title: string, x: Axis, y: Axis, series: Series[], rules?: { x: number, text: string }[], joinedUpTo?: number }} Plot
+ *   Points beyond `joinedUpTo` on the x axis are dots that no line joins.
  * @typedef {{ at: (value: number) => number, ticks: [number, string][] }} Scale
  */
 
@@ -87,7 +88,7 @@ function drawAxes(svg, x, y, right, bottom) {
  */
 function drawPlot(svg, plot, width) {
   const points = plot.series.flatMap((series) => series.points);
-  const rules = plot.rules ?? [];
+  const { rules = [], joinedUpTo = Infinity } = plot;
   const [right, bottom] = [width - PLOT.right, PLOT.height - (plot.x.name ? 44 : 24)];
   svg.replaceChildren();
   if (points.length === 0) {
@@ -106,7 +107,7 @@ function drawPlot(svg, plot, width) {
       const [left, top] = [x.at(point.x), y.at(point.y)];
       const lines = [series.name, point.text].filter(Boolean);
       if (point.xEnd === undefined) {
-        shape(group, "circle", { cx: left, cy: top, r: plot.dotsOnly ? 4.5 : 2.5 });
+        shape(group, "circle", { cx: left, cy: top, r: point.x > joinedUpTo ? 4 : 2.5 });
         return { x: left, y: top, lines };
       }
       const size = Math.max(1, (x.at(point.xEnd) - left - 1) / plot.series.length);
@@ -114,8 +115,8 @@ function drawPlot(svg, plot, width) {
       shape(group, "rect", { x: left + index * size, y: bottom - height, width: size, height });
       return { x: left + (index + 0.5) * size, y: top, lines };
     });
-    if (!plot.dotsOnly && series.points[0]?.xEnd === undefined) {
-      const path = places.map((place) => `${place.x},${place.y}`).join(" ");
+    if (series.points[0]?.xEnd === undefined) {
+      const path = places.filter((_, at) => series.points[at].x <= joinedUpTo).map((place) => `${place.x},${place.y}`).join(" ");
       shape(group, "polyline", { points: path, fill: "none", stroke: "currentcolor", "stroke-width": 2, "stroke-linejoin": "round" });
     }
     return places;

@@ -22,7 +22,7 @@
  */
 
 /** Pixels from the top of a lane. */
-const LANE = { label: 13, wakeUps: 20, powerTop: 30, powerBottom: 100, requestsBottom: 124, height: 132 };
+const LANE = { label: 13, wakeUps: 20, powerTop: 30, powerBottom: 114, requestsBottom: 140, height: 150 };
 const GUTTER = 52;
 const AXIS_HEIGHT = 18;
 const SHORTEST_VIEW_S = 0.5;
@@ -281,7 +281,7 @@ class Timeline {
    */
   write(text, x, y, align, colour = "var(--soft)", style = "11px") {
     this.use(colour);
-    this.pen.font = `${style} system-ui, Inter, sans-serif`;
+    this.pen.font = `${style} Inter, system-ui, sans-serif`;
     this.pen.textAlign = align;
     this.pen.fillText(text, x, y);
     return x + this.pen.measureText(text).width;

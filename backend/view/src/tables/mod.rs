@@ -38,7 +38,7 @@ pub fn states(report: &Report) -> Table {
 
 /// The dearest `limit` of them. With `activities`, each has a row for every way it used the drive.
 pub fn culprits(report: &Report, limit: usize, activities: bool) -> Table {
-    let headings = ["Culprit", ">Energy", "#", ">Spin-ups", ">Awake", ">Delay", "Period", "Mostly"];
+    let headings = ["Culprit", ">Energy", "#", ">Spin-ups", ">Awake", ">Delay", "Period", "Doing"];
     let mut table = Table::new("Culprits, by energy above the floor", &headings);
     let whole: f64 = report.culprits.iter().map(|culprit| culprit.cost.energy_j).sum();
     let cells = |name, cost: &drowse_report::Cost, period: Option<f64>, action| {
@@ -65,12 +65,7 @@ pub fn culprits(report: &Report, limit: usize, activities: bool) -> Table {
         ));
         (row.share, row.rank) = (ratio(culprit.cost.energy_j, whole), Some(rank));
         for part in culprit.activities.iter().filter(|_| is_split) {
-            table.row(cells(
-                String::new(),
-                &part.cost,
-                None,
-                words::action(part.kind, &part.means),
-            ));
+            table.row(cells(String::new(), &part.cost, part.period_s, words::activity(part)));
         }
     }
     if report.culprits.len() > limit {
@@ -83,7 +78,12 @@ pub fn culprits(report: &Report, limit: usize, activities: bool) -> Table {
         && has_role(&[Role::Unknown])
         && !has_role(&[Role::Program, Role::Kernel])
     {
-        table.note("Run drowse-agent in the guest to learn the programs and files.");
+        table.note(match report.link.get("connections") {
+            Some(1..) => {
+                "The agent named no programs: `drowse-agent status` in the guest says why."
+            }
+            _ => "Run drowse-agent in the guest to learn the programs and files.",
+        });
     }
     table
 }

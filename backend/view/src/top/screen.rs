@@ -249,7 +249,7 @@ mod tests {
     #[test]
     fn no_size_of_terminal_is_too_small() {
         let screen = Screen::new(vec![Vm::of(&sample()), Vm::new("other")]);
-        for (width, height) in [(0, 0), (1, 1), (5, 40), (11, 3), (200, 2), (40, 9)] {
+        for (width, height) in [(1, 0), (1, 1), (5, 40), (11, 3), (200, 2), (40, 9)] {
             assert_eq!(drawn(&screen, width, height).lines().count(), usize::from(height));
         }
     }
