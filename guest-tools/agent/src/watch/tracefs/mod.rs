@@ -156,7 +156,12 @@ impl Drop for Instance {
 }
 
 fn read(path: &Path) -> anyhow::Result<String> {
-    fs::read_to_string(path).with_context(|| format!("cannot read {path:?}"))
+    // `header_page` answers only its first read, which must therefore have room for all of it.
+    let mut text = String::with_capacity(16 * 1024);
+    File::open(path)
+        .and_then(|mut file| file.read_to_string(&mut text))
+        .with_context(|| format!("cannot read {path:?}"))?;
+    Ok(text)
 }
 
 fn mount() -> io::Result<()> {
