@@ -19,8 +19,10 @@ fn main() -> ExitCode {
     let args: Vec<_> = args.iter().map(String::as_str).collect();
     let result = match args[..] {
         ["metric" | "progress", _, _] => tell(&args.join(" ")).map(drop),
-        ["mark", _] | ["dock" | "undock" | "start" | "ran" | "stop"] => ask(&args.join(" ")),
-        ["now"] => print_now(),
+        ["mark", _] | ["dock" | "undock" | "stop"] => ask(&args.join(" ")),
+        // The host checks the guest's clock against its own.
+        [verb @ ("start" | "ran")] => ask(&format!("{verb} {}", now())),
+        ["now"] => writeln!(io::stdout(), "{}", now()),
         ["pace", rate, _, ..] => match rate.parse() {
             Ok(bytes_per_s) => pace::play(bytes_per_s, &args[2..]),
             Err(_) => Err(io::Error::other(USAGE)),
@@ -49,7 +51,6 @@ fn ask(message: &str) -> io::Result<()> {
 }
 
 /// Nothing sets the guest's clock, so the time of day is monotonic there.
-fn print_now() -> io::Result<()> {
-    let now = SystemTime::UNIX_EPOCH.elapsed().map_err(io::Error::other)?;
-    writeln!(io::stdout(), "{:.6}", now.as_secs_f64())
+fn now() -> String {
+    format!("{:.6}", SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64())
 }

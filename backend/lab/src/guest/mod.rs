@@ -2,6 +2,7 @@
 
 mod accel;
 mod base;
+mod clock;
 mod modules;
 mod qemu;
 mod qmp;
@@ -152,7 +153,7 @@ impl Guest {
         let base = Base::prepare(&Cache::open()?)?;
         std::fs::copy(base.kernel(), dir.join("vmlinuz")).doing("copy the kernel to", dir)?;
         self.write_initramfs(&base, &dir.join("initrd"))?;
-        Ok(qemu::KERNEL_ARGS.into())
+        Ok(qemu::kernel_args(self.speed))
     }
 
     /// Appends arguments to QEMU's command line.

@@ -5,7 +5,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 use std::process::Command;
 
-use super::{Accel, Base, Guest};
+use super::{Accel, Base, Guest, clock};
 use crate::{Cache, Error, Result, host};
 
 /// Files in QEMU's private folder.
@@ -13,8 +13,8 @@ pub(super) const CONSOLE_LOG: &str = "console.log";
 pub(super) const MESSAGE_SOCKET: &str = "messages.sock";
 pub(super) const QMP_SOCKET: &str = "qmp.sock";
 
-/// The guest emulates no bugs to mitigate, and a host too busy to run it is no reason to panic.
-pub(super) const KERNEL_ARGS: &str = "console=ttyS0 quiet panic=-1 no_timer_check nosoftlockup mitigations=off cryptomgr.notests tsc=reliable";
+/// The guest has one user and no secrets, and a host too busy to run it is no reason to panic.
+const KERNEL_ARGS: &str = "console=ttyS0 quiet panic=-1 no_timer_check nosoftlockup mitigations=off cryptomgr.notests tsc=reliable";
 const FAKETIME: &str = "/usr/lib/x86_64-linux-gnu/faketime/libfaketimeMT.so.1";
 
 /// Writes what the guest boots from into `dir`. Returns the command that boots it, and the facts
@@ -28,7 +28,7 @@ pub(super) fn command(guest: &Guest, dir: &Path) -> Result<(Command, Vec<(String
         let initramfs = dir.join("initramfs");
         guest.write_initramfs(&base, &initramfs)?;
         qemu.arg("-kernel").arg(base.kernel()).arg("-initrd").arg(initramfs);
-        qemu.args(["-append", KERNEL_ARGS]);
+        qemu.args(["-append", &kernel_args(guest.speed)]);
         facts.push(("kernel".into(), base.release()?));
     }
     let ports = if guest.script.is_some() {
@@ -76,6 +76,10 @@ pub(super) fn command(guest: &Guest, dir: &Path) -> Result<(Command, Vec<(String
     }
     qemu.args(&guest.qemu_args);
     Ok((qemu, facts))
+}
+
+pub(super) fn kernel_args(speed: f64) -> String {
+    format!("{KERNEL_ARGS} tsc_early_khz={}", clock::counter_khz(speed))
 }
 
 /// QEMU, with all its clocks running `speed` times too fast.

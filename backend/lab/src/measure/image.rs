@@ -41,7 +41,8 @@ pub(super) fn pristine(
         return Ok(scratch.join(IMAGE));
     }
     let mut hasher = DefaultHasher::new();
-    (env!("CARGO_PKG_VERSION"), workload.preparation(), &plan.params, plan.disk_size).hash(&mut hasher);
+    (env!("CARGO_PKG_VERSION"), workload.preparation(), &plan.params, plan.disk_size)
+        .hash(&mut hasher);
     let name = format!("disk-{}-{}-{:016x}", plan.name, plan.options.size.name(), hasher.finish());
     Ok(cache.entry(&name, |dir| maker.make(dir))?.join(IMAGE))
 }
@@ -74,7 +75,7 @@ impl Maker<'_> {
             )?;
         }
         data.add_bytes(SAVED_STATE, []);
-data.write_into(&files)?;
+        data.write_into(&files)?;
         if self.workload.has(PREPARE) {
             self.prepare(&work, &files)?;
         }

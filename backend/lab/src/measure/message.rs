@@ -6,10 +6,10 @@ const MAX_NAME_BYTES: usize = 64;
 
 #[derive(Debug, PartialEq)]
 pub(super) enum Message<'a> {
-    /// The workload begins.
-    Start,
+    /// The workload begins, at this time in seconds by the guest's clock.
+    Start(Option<f64>),
     /// The workload has ended, but its last writes may not have reached the disk.
-    Ran,
+    Ran(Option<f64>),
     /// Nothing more is to be measured.
     Stop,
     Mark(&'a str),
@@ -27,8 +27,8 @@ impl<'a> Message<'a> {
         let number = |text: &str| text.parse::<f64>().ok().filter(|number| number.is_finite());
         let (first, last) = rest.rsplit_once(' ').unwrap_or(("", rest));
         Ok(Some(match (verb, number(first), number(last)) {
-            ("start", ..) => Self::Start,
-            ("ran", ..) => Self::Ran,
+            ("start", _, time) => Self::Start(time),
+            ("ran", _, time) => Self::Ran(time),
             ("stop", ..) => Self::Stop,
             ("dock", ..) => Self::Command(Command::Dock),
             ("undock", ..) => Self::Command(Command::Undock),

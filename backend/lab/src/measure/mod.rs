@@ -156,6 +156,7 @@ impl Trial<'_> {
         let findings = findings.inspect_err(|_| drop(fs::write(&failed_log, &log)))?;
         let warnings = server.stop()?;
 
+        let clock_warning = findings.clock_warning(plan.speed);
         let mut report =
             findings.snapshot.map_or_else(|| Report::read(&self.scratch_file(REPORT)), Ok)?;
         if stage == Stage::Training && self.policy.nvcache.size.0 > 0 {
@@ -164,6 +165,7 @@ impl Trial<'_> {
                 .warnings
                 .push("a training run is not charged for what it leaves in the flash log".into());
         }
+        report.run.warnings.extend(clock_warning);
         report.workload = Some(drowse_report::Workload {
             name: plan.name.clone(),
             runtime_s: findings.runtime_s.unwrap_or(report.duration_s),

@@ -22,6 +22,8 @@ const BOOT_DEADLINE: Duration = Duration::from_secs(180);
 pub(super) struct Findings {
     /// Unknown for an image that never said when its workload ended.
     pub(super) runtime_s: Option<f64>,
+    /// The same by the guest's own clock.
+    guest_runtime_s: Option<f64>,
     pub(super) metrics: BTreeMap<String, f64>,
     /// The report of a training run, from before it tidied up.
     pub(super) snapshot: Option<Report>,
@@ -45,7 +47,7 @@ impl Watch<'_> {
         // An image is measured from power-on, unless it says otherwise.
         let mut started = is_image.then_some(launched);
         let limit = self.plan.options.duration.filter(|_| is_image);
-        let (mut findings, mut done) = (Findings::default(), None);
+        let (mut findings, mut done, mut guest_start_s) = (Findings::default(), None, None);
         loop {
             self.server.check_alive()?;
             if let Some(started) = started {
@@ -71,11 +73,16 @@ impl Watch<'_> {
             };
             let Some(message) = Message::parse(&line).map_err(Error::Invalid)? else { continue };
             match message {
-                Message::Start => {
+                Message::Start(time) => {
+                    guest_start_s = time;
                     self.server.control().command(Command::StartMeasuring)?;
                     started = Some(Instant::now());
                 }
-                Message::Ran => findings.runtime_s = started.map(guest_s),
+                Message::Ran(time) => {
+                    findings.runtime_s = started.map(guest_s);
+                    findings.guest_runtime_s =
+                        time.zip(guest_start_s).map(|(end, start)| end - start);
+                }
                 Message::Stop if self.stage == Stage::Measured => return Ok(findings),
                 Message::Stop => findings.snapshot = Some(self.server.control().snapshot()?),
                 Message::Mark(name) => self.server.control().mark(name)?,
@@ -102,6 +109,15 @@ impl Watch<'_> {
 }
 
 impl Findings {
+    /// A guest whose clock runs fast finishes a paced workload early, and seems to save energy.
+    pub(super) fn clock_warning(&self, speed: f64) -> Option<String> {
+        let (model_s, guest_s) = self.runtime_s.zip(self.guest_runtime_s)?;
+        // A busy host may take half a second to pass on a message.
+        ((model_s - guest_s).abs() > 0.01 * model_s + 0.5 * speed).then(|| {
+            format!("the guest's clock ran {guest_s:.1} s while the model's ran {model_s:.1} s, so these figures are wrong: run it again on a quieter host")
+        })
+    }
+
     fn add(&mut self, name: &str, value: f64) -> Result<()> {
         self.metrics.insert(name.into(), value);
         if self.metrics.len() > MAX_METRICS {
@@ -110,5 +126,24 @@ impl Findings {
             )));
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_guest_clock_that_left_the_model_is_warned_of() {
+        let warning = |model_s| {
+            Findings {
+                runtime_s: Some(model_s),
+                guest_runtime_s: Some(650.0),
+                ..Findings::default()
+            }
+            .clock_warning(4.0)
+        };
+        assert!(warning(651.0).is_none());
+        assert!(warning(620.0).unwrap().contains("wrong"));
     }
 }
