@@ -34,6 +34,7 @@ pub(crate) fn check_distinct(settings: &Settings) -> Result<(), ServerError> {
         ("--socket", Some(&settings.socket)),
         ("--control", Some(&settings.control)),
         ("--vsock", settings.vsock.as_ref()),
+        ("--vsock-connect", settings.vsock_connect.as_ref()),
         ("the forwarded vsock socket", forwarded.as_ref()),
         ("--report", settings.report.as_ref()),
         ("--record", settings.record.as_ref()),

@@ -158,7 +158,7 @@ fn link_to_agent(
     let (device, device_path) = settings.vsock.as_deref().map(socket::listen).transpose()?.unzip();
     let (forwarded, forwarded_path) =
         settings.forwarded_socket().as_deref().map(socket::listen).transpose()?.unzip();
-    if forwarded.is_none() && settings.vsock_cid.is_none() {
+    if forwarded.is_none() && settings.vsock_cid.is_none() && settings.vsock_connect.is_none() {
         return Ok((None, Vec::new()));
     }
     let policy = &settings.config.policy;
@@ -172,7 +172,10 @@ fn link_to_agent(
         kernel_port: settings.vsock_port,
     };
     let mail = mail.clone();
-    let link = Link::start(options, move || mail.post(Letter::FromAgent))?;
+    let mut link = Link::start(options, move || mail.post(Letter::FromAgent))?;
+    if let Some(path) = &settings.vsock_connect {
+        link.call_front_end(path.clone())?;
+    }
     Ok((Some(link), device_path.into_iter().chain(forwarded_path).collect()))
 }
 

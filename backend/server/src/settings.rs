@@ -19,6 +19,8 @@ pub struct Settings {
     pub control: PathBuf,
     /// The socket of the built-in vsock device.
     pub vsock: Option<PathBuf>,
+    /// Where a QEMU listens for the built-in vsock device.
+    pub vsock_connect: Option<PathBuf>,
     /// The socket of another program's vsock device, which forwards to a path beside it.
     pub vsock_forwarded: Option<PathBuf>,
     /// The guest to listen for on the host kernel's vsock, and the port if it is not the usual one.

@@ -51,6 +51,9 @@ pub struct Args {
     /// Offer a vhost-user-vsock device here, for the guest agent
     #[arg(long, value_name = "PATH")]
     vsock: Option<PathBuf>,
+    /// Offer the vsock device to a QEMU that listens here; this way it outlives a restart of the server
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["vsock", "vsock_forwarded"])]
+    vsock_connect: Option<PathBuf>,
     /// Hear the agent through another program's vsock device, whose own socket is PATH
     #[arg(long, value_name = "PATH", conflicts_with = "vsock")]
     vsock_forwarded: Option<PathBuf>,
@@ -77,13 +80,23 @@ pub struct Args {
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum FormatArg {
+pub(super) enum FormatArg {
     /// Byte for byte; a file with a qcow2 header is refused
     Raw,
     /// QEMU's copy-on-write format, with any backing files
     Qcow2,
     /// Byte for byte, whatever its header
     ForceRaw,
+}
+
+impl From<FormatArg> for Format {
+    fn from(format: FormatArg) -> Self {
+        match format {
+            FormatArg::Raw => Self::Raw,
+            FormatArg::Qcow2 => Self::Qcow2,
+            FormatArg::ForceRaw => Self::ForceRaw,
+        }
+    }
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -146,11 +159,7 @@ impl Args {
         }
         let stem = self.image.file_stem().unwrap_or_default().to_string_lossy().into_owned();
         Ok(Settings {
-            format: match self.format {
-                FormatArg::Raw => Format::Raw,
-                FormatArg::Qcow2 => Format::Qcow2,
-                FormatArg::ForceRaw => Format::ForceRaw,
-            },
+            format: self.format.into(),
             access: match (self.read_only, self.snapshot) {
                 (true, _) => Access::ReadOnly,
                 (_, true) => Access::Snapshot,
@@ -162,6 +171,7 @@ impl Args {
             image: self.image,
             socket: self.socket,
             vsock: self.vsock,
+            vsock_connect: self.vsock_connect,
             vsock_forwarded: self.vsock_forwarded,
             vsock_cid: self.vsock_cid,
             vsock_port: self.vsock_port,
@@ -182,13 +192,13 @@ fn qemu_arguments(settings: &Settings) -> String {
             .into(),
         chardev("drowse", &settings.socket) + " -device vhost-user-blk-pci,chardev=drowse",
     ];
-    if let Some(vsock) = &settings.vsock {
+    for (path, role) in [(&settings.vsock, ""), (&settings.vsock_connect, ",server=on")] {
         let device = " -device vhost-user-vsock-pci,chardev=drowse-vsock";
-        lines.push(chardev("drowse-vsock", vsock) + device);
+        lines.extend(path.as_ref().map(|path| chardev("drowse-vsock", path) + role + device));
     }
     format!(
         "Ready. Give QEMU these arguments (both sizes are the guest's memory):\n  {}\n\
-         For the guest to outlive a restart of this server, add reconnect=1 to each chardev \
+         For the guest to outlive a restart of this server, add reconnect=1 to the disk's chardev \
          (reconnect-ms=1000 from QEMU 9.2).\n",
         lines.join(" \\\n  ")
     )
