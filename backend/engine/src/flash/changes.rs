@@ -31,6 +31,10 @@ impl Changes {
         Self { forget_in_memory_only, ..Self::default() }
     }
 
+    pub fn drive_is_flushed(&self) -> bool {
+        self.direct_synced == self.direct
+    }
+
     /// Counts a change, and says whether the recent ones are a trickle. Bulk is better sent to a
     /// ready drive, which is faster than flash and would have to take it in the end anyway.
     fn is_trickle(&mut self, now: Nanos, bytes: u64, rate: u64) -> bool {
@@ -131,8 +135,7 @@ impl FlashTier {
 
     /// Flushes the drive if a change that went straight to it may not be durable.
     pub(super) fn flush_drive(&mut self, bus: &mut Bus, key: Option<usize>) {
-        let changes = self.changes.direct;
-        if self.changes.direct_synced == changes {
+        if self.changes.drive_is_flushed() {
             return;
         }
         let mut cause = Cause::own(Reason::Flush);
@@ -140,7 +143,7 @@ impl FlashTier {
             self.open[key].parts += 1;
             cause = self.open[key].io.cause;
         }
-        let job = DiskJob::Flush { key, changes };
+        let job = DiskJob::Flush { key, changes: self.changes.direct };
         self.ask_disk(bus, job, Kind::Flush, Extent::default(), NO_MEM, cause);
     }
 

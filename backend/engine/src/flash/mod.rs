@@ -43,6 +43,7 @@ use self::room::Room;
 pub use self::totals::{FlashTotals, HoardTotals};
 use self::write_back::WriteBack;
 use crate::bus::{BlockIo, Bus, Message, Posture, Tag};
+use crate::ram::UNKNOWN_DISK_BYTES;
 use crate::{Buffer, Cause, Config, Kind, Mem, Reason, Status};
 
 /// For operations that move no data.
@@ -149,7 +150,7 @@ impl FlashTier {
         let layout = contents.layout.unwrap_or_else(|| Layout::of(&policy));
         let hoards = policy.hoard_share > 0.0 && layout.list_bytes > 0;
         let mut tier = Self {
-            disk_bytes: config.disk_bytes.unwrap_or(u64::MAX >> 1),
+            disk_bytes: config.disk_bytes.unwrap_or(UNKNOWN_DISK_BYTES),
             device: Device::new(&config.profile.flash, config.timing),
             disk_jobs: Slab::new(),
             open: Slab::new(),
@@ -258,12 +259,15 @@ impl FlashTier {
             let is_whole = self.log.used() == 0 && self.health != Health::Failed;
             self.ending = Some(match self.ending? {
                 Ending::WriteBack => {
+                    self.flush_drive(bus, None);
                     self.start_write_back(bus, self.log.written, Cause::own(Reason::Shutdown));
                     Ending::Save
                 }
                 Ending::Save => {
                     self.save_list(bus);
-                    if is_whole && self.health == Health::Working && self.cache.capacity > 0 {
+                    // After a failed sync the cache may hold data that the image has lost.
+                    let is_true = is_whole && self.changes.drive_is_flushed();
+                    if is_true && self.health == Health::Working && self.cache.capacity > 0 {
                         self.device.start(
                             bus,
                             FlashIo::SaveIndex(self.cache.pages()),

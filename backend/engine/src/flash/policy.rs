@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 const MIN_SIZE: ByteSize = ByteSize::kib(64);
-/// The maps and checksums in memory come to about 4% of the size.
+/// The maps and checksums in memory grow with the size.
 pub(super) const MAX_SIZE: ByteSize = ByteSize::mib(64 << 10);
 const MAX_AROUND: ByteSize = ByteSize::mib(64);
 const MIN_SCHEDULE_STEP: Nanos = Nanos::from_secs(1);

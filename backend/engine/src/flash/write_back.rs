@@ -135,6 +135,7 @@ impl FlashTier {
         let job = self.write_back.take().expect("a write-back is under way");
         if status == Status::Ok {
             self.log.release(job.tail);
+            self.hoard_is_stale(bus.now);
             if job.retires {
                 self.health = Health::Retired;
                 self.log.drop_reservations();
