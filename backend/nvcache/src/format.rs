@@ -214,7 +214,7 @@ pub fn decode_list(table: &[u8]) -> Option<Vec<HoardFile>> {
     })
 }
 
-fn seal_of(sector: &[u8], seed: u32) -> [u8; 4] {
+pub fn seal_of(sector: &[u8], seed: u32) -> [u8; 4] {
     let mut hasher = crc32fast::Hasher::new_with_initial(seed);
     hasher.update(&sector[..SECTOR - 4]);
     hasher.finalize().to_le_bytes()

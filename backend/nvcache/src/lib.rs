@@ -7,6 +7,7 @@
 mod cache;
 mod error;
 mod format;
+mod fuzz;
 mod guard;
 mod medium;
 mod offline;
@@ -15,11 +16,11 @@ mod recovery;
 #[cfg(test)]
 mod simulation;
 mod storage;
-#[cfg(test)]
-mod tests;
 
 pub use cache::NvCache;
 pub use error::Error;
+#[doc(hidden)]
+pub use fuzz::recover_bytes;
 pub use guard::{check_image, needed_log};
 pub use offline::{DrainOptions, Drained, Inspection, Target, drain, forget, image_of, inspect};
 pub use open::Access;

@@ -66,7 +66,10 @@ pub struct Drained {
 
 /// Reads and checks an NVCache, changing nothing.
 pub fn inspect(log: &Path) -> Result<Inspection, Error> {
-    let mut medium = load(log)?;
+    inspect_medium(load(log)?)
+}
+
+pub(crate) fn inspect_medium(mut medium: Medium) -> Result<Inspection, Error> {
     let superblock = medium.superblock.clone();
     let scan = scan_if(superblock.attached, &mut medium)?;
     let files = medium.read_list(superblock.disk_bytes);

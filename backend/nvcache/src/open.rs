@@ -72,7 +72,8 @@ impl NvCache {
         if is_needed && !writable {
             return Err(Error::StaleImage { image, log });
         }
-        let stamp = guard.stamp();
+        let needs_stamp = medium.superblock.warm.is_some() || access == Access::ReadOnly;
+        let stamp = needs_stamp.then(|| guard.stamp()).flatten();
         if let Some(mark) = mark.as_ref().filter(|_| writable) {
             // A killed process may have left it unsynced, and what follows relies on it.
             guard.set_mark(Some(mark))?;

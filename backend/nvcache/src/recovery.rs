@@ -57,9 +57,7 @@ pub fn scan(medium: &mut Medium) -> io::Result<Scan> {
                 scan.head = record.end();
                 continue;
             }
-            // It may be the end, or it may hide flushed records whose mark was lost.
-            Err(error) if position >= scan.synced => return Err(error),
-            _ if position >= scan.synced => return Ok(scan),
+            Ok(_) if position >= scan.synced => return Ok(scan),
             Ok(Some((record, false))) => Some(record),
             Ok(None) | Err(_) => None,
         };
@@ -69,6 +67,10 @@ pub fn scan(medium: &mut Medium) -> io::Result<Scan> {
             bytes: scan.head - position,
             write: write.map(|record| record.extent),
         });
+        // A read error is damage even here, since it may hide flushed records whose mark was lost.
+        if position >= scan.synced {
+            return Ok(scan);
+        }
     }
 }
 

@@ -5,12 +5,13 @@ use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{FallocateFlags, OFlags, fallocate};
+use rustix::fs::{FallocateFlags, FsWord, OFlags, fallocate, fstatfs};
 use rustix::io::Errno;
 
 use crate::error::{Doing, Error};
 
 const CHUNK_BYTES: usize = 1 << 20;
+const TMPFS_MAGIC: FsWord = 0x0102_1994;
 
 pub trait Storage: Send {
     /// For messages, and for the image's mark.
@@ -62,6 +63,11 @@ impl FileStorage {
             is_device.then(|| file.seek(SeekFrom::End(0))).transpose().doing("measure", &path)?;
         if mode == Mode::Create && !is_device {
             sync_folder_of(&path).doing("sync the folder of", &path)?;
+            if fstatfs(&file).is_ok_and(|found| found.f_type == TMPFS_MAGIC) {
+                tracing::warn!(
+                    "{path:?} is in RAM, so a reboot would lose flushed writes: put it on flash"
+                );
+            }
         }
         Ok(Self { file, path, device_bytes })
     }
