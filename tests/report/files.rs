@@ -57,10 +57,13 @@ fn a_report_resaved_on_windows_gives_the_same_summary() {
 fn a_file_that_is_not_a_readable_report_gets_its_cause_and_fix() {
     let rig = rig(&[]);
     fs::write(rig.path("newer"), r#"{"format": 2}"#).unwrap();
+    fs::write(rig.path("novel"), polling("poll", 60, 1, &[]).to_json().replace("no_cache", "new"))
+        .unwrap();
     fs::write(rig.path("cut"), &polling("poll", 60, 1, &[]).to_json()[..300]).unwrap();
     fs::File::create(rig.path("huge")).unwrap().set_len(1 << 40).unwrap();
     for (file, cause) in [
         ("newer", "upgrade drowse"),
+        ("novel", "newer drowse"),
         ("cut", "not a drowse report"),
         ("huge", "over 64 MiB"),
         ("none", "No such file"),

@@ -17,7 +17,7 @@ fn changed_range(browser: &mut Browser, old: &str) -> String {
 
 /// What the timeline says about the point `along` (0 to 1) its first lane, which starts after its labels.
 fn tip_at(browser: &mut Browser, along: f64) -> String {
-    let [x, y] = ["box.x + GUTTER + along * (box.width - GUTTER)", "box.y + LANE.powerTop"].map(|place| {
+    let [x, y] = ["box.x + GUTTER + along * (box.width - GUTTER - MARGIN)", "box.y + LANE.powerTop"].map(|place| {
         browser.eval(&format!("{{ const [along, box] = [{along}, document.querySelector('canvas').getBoundingClientRect()]; return {place}; }}"))
     });
     browser.call("Input.dispatchMouseEvent", json!({ "type": "mouseMoved", "x": x, "y": y }));

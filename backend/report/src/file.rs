@@ -10,6 +10,7 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::text::printable;
 use crate::{FORMAT, Report, Sweep};
 
 const MAX_MIB: u64 = 64;
@@ -33,6 +34,10 @@ pub enum FileError {
     NotAReport(PathBuf, String),
     #[error("{0:?} has format {1}, and this drowse reads format {FORMAT}: upgrade drowse")]
     Newer(PathBuf, u64),
+    #[error(
+        "{0:?} has something that this drowse does not know ({1}): if a newer drowse wrote it, upgrade"
+    )]
+    Unfamiliar(PathBuf, String),
     #[error("{0:?} holds {1}, which would be overwritten: choose another path for the output")]
     Precious(PathBuf, &'static str),
 }
@@ -61,12 +66,17 @@ impl Document {
         if bytes.len() as u64 > MAX_MIB << 20 {
             return Err(FileError::TooLarge(path.into()));
         }
-        let invalid = |why: &str| FileError::NotAReport(path.into(), crate::text::printable(why));
+        let invalid = |why: &str| FileError::NotAReport(path.into(), printable(why));
         let (text, _, damaged) = UTF_8.decode(&bytes);
         if damaged {
             return Err(invalid("it is not UTF-8 or UTF-16 text"));
         }
-        let syntax = |error: serde_json::Error| invalid(&error.to_string());
+        let syntax = |error: serde_json::Error| match error.to_string() {
+            why if why.starts_with("unknown ") => {
+                FileError::Unfamiliar(path.into(), printable(&why))
+            }
+            why => invalid(&why),
+        };
         // A newer file may not parse as this version's; its version is the error worth showing.
         let head: Head = serde_json::from_str(&text).map_err(syntax)?;
         if head.format > u64::from(FORMAT) {
@@ -116,7 +126,9 @@ pub fn write_unless_precious(path: &Path, content: &str) -> Result<(), FileError
         let precious = match Document::read(path) {
             Ok(Document::Report(_)) if content.starts_with('{') => None,
             Ok(Document::Sweep(_)) => Some("a sweep"),
-            Ok(Document::Report(_)) | Err(FileError::Newer(..)) => Some("a report"),
+            Ok(Document::Report(_)) | Err(FileError::Newer(..) | FileError::Unfamiliar(..)) => {
+                Some("a report")
+            }
             Err(_) => start.contains(&0).then_some("binary data"),
         };
         if let Some(what) = precious {

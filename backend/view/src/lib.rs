@@ -5,6 +5,7 @@
 mod export;
 mod labels;
 mod page;
+mod palette;
 mod spell;
 mod states;
 mod table;

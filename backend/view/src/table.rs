@@ -1,5 +1,6 @@
 //! A table of text, and its layout in a terminal.
 
+use drowse_report::Identity;
 use drowse_report::text::printable;
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
@@ -25,8 +26,8 @@ pub struct Row {
     pub is_highlighted: bool,
     /// The instant of the run that it is about.
     pub at_s: Option<f64>,
-    /// The rank of the culprit that it is about.
-    pub rank: Option<usize>,
+    /// Whom it is about.
+    pub culprit: Option<Identity>,
 }
 
 pub struct Table {

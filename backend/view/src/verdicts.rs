@@ -39,7 +39,7 @@ pub fn verdicts(judged: &Judged, earlier: Option<&Judged>, verdicts: &[Verdict])
             culprits.title += ", over the whole run";
         }
         let wake_ups = report.wake_ups.iter().filter(|wake| judged.covers(wake.at_s));
-        let mut wake_ups = tables::wake_up_list(report, wake_ups, WAKE_UPS);
+        let mut wake_ups = tables::wake_up_list(wake_ups, WAKE_UPS);
         wake_ups.title = "Latest wake-ups".into();
         let changes = earlier.map(|earlier| dearer(report, earlier.report, scale.unwrap_or(1.0)));
         blocks.extend(changes.iter().chain([&culprits, &wake_ups]).map(Table::text));

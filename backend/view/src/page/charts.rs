@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use super::colours;
 use crate::labels::Group;
+use crate::palette::Palette;
 use crate::states::{self, Depth};
 use crate::{spell, tables, words};
 
@@ -36,11 +37,11 @@ pub fn energy_parts(report: &Report) -> Vec<Part> {
     drive.chain(others).filter(|part| part.joules > 0.0).collect()
 }
 
-pub fn timeline(group: &Group) -> Value {
-    group.iter().map(|(label, report)| lane(label, report)).collect()
+pub fn timeline(group: &Group, palette: &Palette) -> Value {
+    group.iter().map(|(label, report)| lane(label, report, palette)).collect()
 }
 
-fn lane(label: &str, report: &Report) -> Value {
+fn lane(label: &str, report: &Report, palette: &Palette) -> Value {
     let timeline = &report.timeline;
     let states = states::of(report).into_iter().map(|state| {
         json!({
@@ -55,7 +56,7 @@ fn lane(label: &str, report: &Report) -> Value {
         let (energy, delay) = (spell::joules(wake.energy_j), spell::time(wake.delay_s));
         json!({
             "at": wake.at_s,
-            "colour": colours::culprit(tables::rank_of(report, wake).unwrap_or(usize::MAX)),
+            "colour": colours::culprit(palette, &wake.culprit),
             "culprit": words::culprit(&wake.culprit),
             "lines": [words::wake_action(wake), format!("{}; {energy}, delay {delay}", words::reason(wake.reason))],
         })

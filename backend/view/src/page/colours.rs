@@ -1,5 +1,8 @@
 //! Chooses among the colours of `page.css`, which has a light and a dark value for each.
 
+use drowse_report::{Identity, Report};
+
+use crate::palette::Palette;
 use crate::states::Depth;
 
 const SERIES: usize = 8;
@@ -8,9 +11,16 @@ pub fn series(index: usize) -> String {
     format!("var(--series-{})", index % SERIES)
 }
 
-/// Small culprits share grey, so that a colour never means two of them.
-pub fn culprit(rank: usize) -> String {
-    if rank < SERIES { series(rank) } else { "var(--faint)".into() }
+/// The culprits' colours for reports that are shown together.
+pub fn palette(reports: &[&Report]) -> Palette {
+    let mut palette = Palette::new(SERIES);
+    palette.update(reports);
+    palette
+}
+
+/// Culprits start further along than reports do, so that the two are seldom alike.
+pub fn culprit(palette: &Palette, identity: &Identity) -> String {
+    palette.colour_of(identity).map_or("var(--faint)".into(), |index| series(index + 2))
 }
 
 pub fn state(depth: Depth) -> String {

@@ -11,6 +11,7 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 use serde_json::Value;
 
 use crate::labels::Group;
+use crate::palette::Palette;
 use crate::table::{Column, Table};
 use crate::{spell, tables, words};
 
@@ -65,6 +66,7 @@ pub fn page(reports: &[Report], sweeps: &[Sweep]) -> String {
 
 fn group_section(group: &Group) -> Markup {
     let is_alone = group.reports.len() == 1;
+    let palette = &colours::palette(&group.reports);
     let titled = |label: &str, mut table: Table| {
         if !is_alone {
             table.title = format!("{label}: {}", table.title);
@@ -83,14 +85,16 @@ fn group_section(group: &Group) -> Markup {
             div.scores { @for (index, report) in group.reports.iter().enumerate() { (score(group, index, report)) } }
             div.card {
                 h2 { "Drive power over time" }
-                (chart("timeline", &charts::timeline(group)))
+                (chart("timeline", &charts::timeline(group, palette)))
             }
             @for (label, report) in group.iter() {
-                (card(&titled(label, tables::culprits(report, usize::MAX, true))))
+                @if !report.culprits.is_empty() {
+                    div.card { (table(&titled(label, tables::culprits(report, usize::MAX, true)), Some(palette))) }
+                }
                 (card(&titled(label, tables::phases(report))))
                 @if let Some(what_if) = &report.what_if {
                     div.card {
-                        (table(&titled(label, tables::what_if(what_if))))
+                        (table(&titled(label, tables::what_if(what_if)), None))
                         (plots(&charts::what_if(what_if)))
                     }
                 }
@@ -105,11 +109,11 @@ fn group_section(group: &Group) -> Markup {
                 (card(&Table { title: "Bounds and wear".into(), ..tables::outlook(group) }))
             }
             @for (label, report) in group.iter() {
-                (folded(titled(label, tables::wake_ups(report, LISTED_WAKE_UPS))))
-                (folded(titled(label, Table { title: "States".into(), ..tables::states(report) })))
+                (folded(titled(label, tables::wake_ups(report, LISTED_WAKE_UPS)), Some(palette)))
+                (folded(titled(label, Table { title: "States".into(), ..tables::states(report) }), None))
             }
-            (folded(tables::details(group)))
-            (folded(tables::settings(group)))
+            (folded(tables::details(group), None))
+            (folded(tables::settings(group), None))
         }
     }
 }
@@ -127,7 +131,7 @@ fn score(group: &Group, index: usize, report: &Report) -> Markup {
             h2 title=(words::setup(report)) { (swatch(&colours::series(index))) (group.labels[index]) }
             p.energy {
                 b { (spell::joules(report.energy_j.total)) }
-                " in " (spell::time(report.duration_s))
+                "in " (spell::time(report.duration_s))
                 @match tables::saving(group, report) {
                     Some(saving) if saving >= 0.0 => span.change.better { (spell::percent(saving)) " less" },
                     Some(saving) => span.change.worse { (spell::percent(-saving)) " more" },
@@ -175,7 +179,7 @@ fn sweep_section(sweep: &Sweep) -> Markup {
                 p { (spell::counted(sweep.points.len() as u64, "run")) }
             }
             @for (title, charts) in charts::sweep(sweep) { div.card { h2 { (title) } (plots(&charts)) } }
-            (folded(Table { title: "Every run".into(), ..tables::sweep(sweep) }))
+            (folded(Table { title: "Every run".into(), ..tables::sweep(sweep) }, None))
         }
     }
 }
@@ -194,15 +198,15 @@ fn swatch(colour: &str) -> Markup {
 }
 
 fn card(content: &Table) -> Markup {
-    html! { @if !content.rows.is_empty() { div.card { (table(content)) } } }
+    html! { @if !content.rows.is_empty() { div.card { (table(content, None)) } } }
 }
 
-fn folded(mut content: Table) -> Markup {
+fn folded(mut content: Table, palette: Option<&Palette>) -> Markup {
     let title = std::mem::take(&mut content.title);
-    html! { @if !content.rows.is_empty() { details.card { summary { (title) } (table(&content)) } } }
+    html! { @if !content.rows.is_empty() { details.card { summary { (title) } (table(&content, palette)) } } }
 }
 
-fn table(table: &Table) -> Markup {
+fn table(table: &Table, palette: Option<&Palette>) -> Markup {
     let used = table.used_columns();
     let class = |index: usize| match table.columns[index].1 {
         Column::Text => "text",
@@ -220,8 +224,8 @@ fn table(table: &Table) -> Markup {
                 }
                 tbody {
                     @for row in &table.rows {
-                        @let colour = row.rank.map(colours::culprit);
-                        tr.first[row.is_first].highlighted[row.is_highlighted].part[row.cells[0].is_empty()] data-at=[row.at_s] {
+                        @let colour = palette.zip(row.culprit.as_ref()).map(|(palette, culprit)| colours::culprit(palette, culprit));
+                        tr.first[row.is_first].highlighted[row.is_highlighted].part[palette.is_some() && colour.is_none()] data-at=[row.at_s] {
                             @for &index in &used {
                                 td class=(class(index)) {
                                     @if table.columns[index].1 == Column::Bar {

@@ -24,6 +24,8 @@
 /** Pixels from the top of a lane. */
 const LANE = { label: 13, wakeUps: 20, powerTop: 30, powerBottom: 114, requestsBottom: 140, height: 150 };
 const GUTTER = 52;
+/** Room for half a wake-up's triangle. */
+const MARGIN = 5;
 const AXIS_HEIGHT = 18;
 const SHORTEST_VIEW_S = 0.5;
 
@@ -201,7 +203,7 @@ class Timeline {
 
   /** The width of the lanes, without their labels. */
   width() {
-    return Math.max(1, this.node.clientWidth - GUTTER);
+    return Math.max(1, this.node.clientWidth - GUTTER - MARGIN);
   }
 
   /** @param {number} x */
@@ -290,7 +292,7 @@ class Timeline {
   draw() {
     this.isDrawPending = false;
     const { canvas, pen, from, to } = this;
-    const [width, height] = [GUTTER + this.width(), this.lanes.length * LANE.height + AXIS_HEIGHT];
+    const [width, height] = [GUTTER + this.width() + MARGIN, this.lanes.length * LANE.height + AXIS_HEIGHT];
     [canvas.width, canvas.height] = [width, height].map((size) => Math.round(size * devicePixelRatio));
     canvas.style.height = `${height}px`;
     pen.scale(devicePixelRatio, devicePixelRatio);

@@ -54,7 +54,7 @@ pub fn culprits(report: &Report, limit: usize, activities: bool) -> Table {
             action,
         ]
     };
-    for (rank, culprit) in report.culprits.iter().take(limit).enumerate() {
+    for culprit in report.culprits.iter().take(limit) {
         let is_split = activities && culprit.activities.len() > 1;
         let action = if is_split { String::new() } else { words::main_action(culprit) };
         let row = table.row(cells(
@@ -63,7 +63,8 @@ pub fn culprits(report: &Report, limit: usize, activities: bool) -> Table {
             culprit.period_s,
             action,
         ));
-        (row.share, row.rank) = (ratio(culprit.cost.energy_j, whole), Some(rank));
+        (row.share, row.culprit) =
+            (ratio(culprit.cost.energy_j, whole), Some(culprit.identity.clone()));
         for part in culprit.activities.iter().filter(|_| is_split) {
             table.row(cells(String::new(), &part.cost, part.period_s, words::activity(part)));
         }
@@ -90,7 +91,7 @@ pub fn culprits(report: &Report, limit: usize, activities: bool) -> Table {
 
 /// The latest `limit` of them.
 pub fn wake_ups(report: &Report, limit: usize) -> Table {
-    let mut table = wake_up_list(report, report.wake_ups.iter(), limit);
+    let mut table = wake_up_list(report.wake_ups.iter(), limit);
     let earlier =
         report.wake_ups_omitted.saturating_add((report.wake_ups.len() - table.rows.len()) as u64);
     if earlier > 0 {
@@ -103,11 +104,7 @@ pub fn wake_ups(report: &Report, limit: usize) -> Table {
     table
 }
 
-pub fn wake_up_list<'a>(
-    report: &Report,
-    wake_ups: impl Iterator<Item = &'a WakeUp>,
-    limit: usize,
-) -> Table {
+pub fn wake_up_list<'a>(wake_ups: impl Iterator<Item = &'a WakeUp>, limit: usize) -> Table {
     let headings = [">At", ">After idle", ">Energy", ">Delay", "Culprit", "Why", "Request"];
     let mut table = Table::new("Wake-ups", &headings);
     let wake_ups: Vec<_> = wake_ups.collect();
@@ -121,13 +118,9 @@ pub fn wake_up_list<'a>(
             words::reason(wake.reason),
             words::wake_action(wake),
         ]);
-        (row.at_s, row.rank) = (Some(wake.at_s), rank_of(report, wake));
+        (row.at_s, row.culprit) = (Some(wake.at_s), Some(wake.culprit.clone()));
     }
     table
-}
-
-pub fn rank_of(report: &Report, wake: &WakeUp) -> Option<usize> {
-    report.culprits.iter().position(|culprit| culprit.identity == wake.culprit)
 }
 
 pub fn idle_intervals(report: &Report) -> Table {

@@ -1,6 +1,6 @@
 //! Draws the list of VMs, and the chosen one in detail.
 
-use drowse_report::{Report, ratio};
+use drowse_report::{Identity, Report, ratio};
 use ratatui::Frame;
 use ratatui::style::{Color, Stylize};
 use ratatui::text::{Line, Span};
@@ -8,6 +8,7 @@ use ratatui::widgets::Paragraph;
 use unicode_width::UnicodeWidthStr;
 
 use super::vm::{self, Slice, Vm};
+use crate::palette::Palette;
 use crate::states::Depth;
 use crate::table::Table;
 use crate::{spell, tables, words};
@@ -15,7 +16,7 @@ use crate::{spell, tables, words};
 const WINDOWS_S: [f64; 6] = [60.0, 180.0, 600.0, 1800.0, 3600.0, 21_600.0];
 const BLOCKS: [&str; 9] = [" ", "▁", "▂", "▃", "▄", "▅", "▆", "▇", "█"];
 /// The terminal's own colours, which suit its background.
-const CULPRIT_COLOURS: [Color; 6] =
+pub const CULPRIT_COLOURS: [Color; 6] =
     [Color::Blue, Color::Green, Color::Yellow, Color::Magenta, Color::Red, Color::Cyan];
 const GUTTER: usize = 10;
 const MIN_STRIP: usize = 12;
@@ -63,7 +64,7 @@ impl Screen {
         );
         if let Some(report) = &vm.report {
             lines.extend(self.graph(vm, report, width, (height / 7).clamp(2, 6)));
-            lines.extend(blame(report, width, height.saturating_sub(lines.len() + 1)));
+            lines.extend(blame(report, &vm.palette, width, height.saturating_sub(lines.len() + 1)));
         }
         lines.resize(height.saturating_sub(1), Line::default());
         let keys = [("q", "quit"), ("↑↓", "choose a VM"), ("+-", "zoom")];
@@ -110,7 +111,7 @@ impl Screen {
         for wake in &report.wake_ups {
             let column = (wake.at_s - vm.window_start_s(window_s, count)) / window_s * count as f64;
             if let Some(mark) = marks.get_mut(column as usize).filter(|_| column >= 0.0) {
-                *mark = "▼".fg(culprit_colour(tables::rank_of(report, wake)));
+                *mark = "▼".fg(culprit_colour(&vm.palette, &wake.culprit));
             }
         }
         let mut lines = vec![Line::from_iter([gutter("")].into_iter().chain(marks))];
@@ -167,7 +168,7 @@ fn blocks(
 }
 
 /// Culprits and the latest wake-ups, in at most `room` lines.
-fn blame(report: &Report, width: usize, room: usize) -> Vec<Line<'static>> {
+fn blame(report: &Report, palette: &Palette, width: usize, room: usize) -> Vec<Line<'static>> {
     // Each table also takes a blank line and its headings.
     let rows = room.saturating_sub(4);
     let culprits =
@@ -178,16 +179,17 @@ fn blame(report: &Report, width: usize, room: usize) -> Vec<Line<'static>> {
     let culprits =
         tables::culprits(report, culprits, false).narrowed(width, &["Delay", "Awake", ""]);
     let wake_ups = wake_ups.narrowed(width, &["After idle", "Delay", "Why", "Energy"]);
-    [culprits, wake_ups].into_iter().flat_map(table_lines).collect()
+    [culprits, wake_ups].into_iter().flat_map(|table| table_lines(table, palette)).collect()
 }
 
-fn table_lines(table: Table) -> Vec<Line<'static>> {
+fn table_lines(table: Table, palette: &Palette) -> Vec<Line<'static>> {
     let table = Table { title: String::new(), notes: Vec::new(), ..table };
     let text = table.text();
     let mut text = text.lines().map(str::to_owned);
     let Some(headings) = text.next() else { return Vec::new() };
     let rows = table.rows.iter().zip(text).map(|(row, mut line)| {
-        let colour = culprit_colour(row.rank);
+        let colour =
+            row.culprit.as_ref().map_or(Color::Reset, |culprit| culprit_colour(palette, culprit));
         let line = line.split_off(1);
         let is_bar = |c: char| ('█'..='▏').contains(&c);
         let (before, rest) = line.split_at(line.find(is_bar).unwrap_or(line.len()));
@@ -202,8 +204,8 @@ fn table_lines(table: Table) -> Vec<Line<'static>> {
     [Line::default(), Line::from(headings).bold()].into_iter().chain(rows).collect()
 }
 
-fn culprit_colour(rank: Option<usize>) -> Color {
-    rank.and_then(|rank| CULPRIT_COLOURS.get(rank).copied()).unwrap_or(Color::Reset)
+fn culprit_colour(palette: &Palette, culprit: &Identity) -> Color {
+    palette.colour_of(culprit).map_or(Color::Reset, |index| CULPRIT_COLOURS[index])
 }
 
 fn state_colour(depth: Depth) -> Color {

@@ -3,6 +3,8 @@
 use drowse_report::text::printable;
 use drowse_report::{Report, ratio};
 
+use super::screen::CULPRIT_COLOURS;
+use crate::palette::Palette;
 use crate::spell;
 use crate::states::{self, Depth, State};
 use crate::table::{Table, shorten};
@@ -13,6 +15,7 @@ pub struct Vm {
     pub name: String,
     pub report: Option<Report>,
     pub states: Vec<State>,
+    pub palette: Palette,
     /// Why the last question got no answer.
     pub fault: Option<String>,
     /// Between the last two answers.
@@ -36,7 +39,14 @@ pub struct Slice {
 
 impl Vm {
     pub fn new(name: &str) -> Self {
-        Self { name: printable(name), report: None, states: Vec::new(), fault: None, rates: None }
+        Self {
+            name: printable(name),
+            report: None,
+            states: Vec::new(),
+            palette: Palette::new(CULPRIT_COLOURS.len()),
+            fault: None,
+            rates: None,
+        }
     }
 
     pub fn of(report: &Report) -> Self {
@@ -63,6 +73,7 @@ impl Vm {
                 }
             });
         (self.name, self.states, self.fault) = (printable(&new.vm), states::of(&new), None);
+        self.palette.update(&[&new]);
         self.report = Some(new);
     }
 
