@@ -64,8 +64,8 @@ fn a_reset_starts_the_counts_again() {
 fn the_disks_socket_or_its_folder_leads_to_the_control_socket() {
     let (rig, _server) = serve("vm");
     spin_down(&rig);
-    assert_has(&output(&rig, "ctl -c blk.sock status"), &["vm  standby"]);
-    assert_eq!(output(&rig, "top . blk.sock blk.sock.ctl").matches("vm  standby").count(), 1);
+    assert_has(&output(&rig, "ctl -c blk.sock status"), &["vm  baseline  standby"]);
+    assert_eq!(output(&rig, "top . blk.sock blk.sock.ctl").matches("vm  baseline  standby").count(), 1);
 }
 
 #[test]

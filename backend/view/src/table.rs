@@ -70,10 +70,11 @@ impl Table {
     }
 
     /// Drops the columns with these headings, one after another, until the text is at most `width` wide.
+    /// If that is not enough, the last column's cells lose their middles.
     pub fn narrowed(mut self, width: usize, spare: &[&str]) -> Self {
         let notes = std::mem::take(&mut self.notes);
         for heading in spare {
-            let is_too_wide = self.text().lines().any(|line| line.width() > width);
+            let is_too_wide = self.width() > width;
             if let Some(index) =
                 self.columns.iter().position(|column| is_too_wide && column.0 == *heading)
             {
@@ -81,7 +82,22 @@ impl Table {
                 self.rows.iter_mut().for_each(|row| drop(row.cells.remove(index)));
             }
         }
+        let excess = self.width().saturating_sub(width);
+        let last = self
+            .used_columns()
+            .pop()
+            .filter(|&last| excess > 0 && self.columns[last].1 == Column::Text);
+        if let Some(last) = last {
+            let widest = self.rows.iter().map(|row| row.cells[last].width()).max().unwrap_or(0);
+            let room = widest.min(MAX_CELL_COLUMNS).saturating_sub(excess);
+            self.rows.iter_mut().for_each(|row| row.cells[last] = shorten(&row.cells[last], room));
+        }
         Self { notes, ..self }
+    }
+
+    /// In columns of a terminal.
+    pub fn width(&self) -> usize {
+        self.text().lines().map(str::width).max().unwrap_or(0)
     }
 
     /// The columns that have something in them.
@@ -148,8 +164,9 @@ pub fn shorten(text: &str, columns: usize) -> String {
     if text.width() <= columns {
         return text.into();
     }
-    let head = fitting(text.chars(), columns / 2);
-    let tail = fitting(text[head..].chars().rev(), columns.saturating_sub(1) / 2);
+    // The end of a path says more than its start.
+    let head = fitting(text.chars(), columns / 3);
+    let tail = fitting(text[head..].chars().rev(), (columns - columns / 3).saturating_sub(1));
     format!("{}…{}", &text[..head], &text[text.len() - tail..])
 }
 
@@ -167,6 +184,6 @@ mod tests {
 
     #[test]
     fn a_long_name_keeps_both_its_ends() {
-        assert_eq!(shorten("/var/log/備份/today.log", 11), "/var/…y.log");
+        assert_eq!(shorten("/var/log/備份/today.log", 11), "/va…day.log");
     }
 }

@@ -24,7 +24,7 @@ pub fn culprit(identity: &Identity) -> String {
 }
 
 /// What was done, such as "journal commit for /data/log (jbd2/vda-8)".
-fn action(kind: Kind, means: &Means) -> String {
+fn action(who: &Identity, kind: Kind, means: &Means) -> String {
     let route = means.route.map(spell::tag).unwrap_or_default();
     let kind = spell::tag(kind).replace('_', " ");
     let (deed, link) = match route.as_str() {
@@ -35,13 +35,14 @@ fn action(kind: Kind, means: &Means) -> String {
         _ => (kind, " of "),
     };
     let file = means.file.as_ref().map(|file| format!("{link}{file}")).unwrap_or_default();
-    let thread = means.kernel_thread.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
+    let thread = means.kernel_thread.as_ref().filter(|_| who.role != Role::Kernel);
+    let thread = thread.map(|name| format!(" ({name})")).unwrap_or_default();
     printable(&format!("{deed}{file}{thread}"))
 }
 
-pub fn activity(activity: &Activity) -> String {
+pub fn activity(who: &Identity, activity: &Activity) -> String {
     let place = activity.offset.map(|offset| format!(" at {}", sector(offset)));
-    action(activity.kind, &activity.means) + &place.unwrap_or_default()
+    action(who, activity.kind, &activity.means) + &place.unwrap_or_default()
 }
 
 /// A culprit's dearest activity. A place is named only if it stands for a good part of the whole.
@@ -53,7 +54,7 @@ pub fn main_action(culprit: &Culprit) -> String {
     let is_own =
         |period: &f64| culprit.period_s.is_none_or(|whole| (period / whole - 1.0).abs() > 0.1);
     let period = main.period_s.filter(is_own).map(|period| format!(", {}", spell::period(period)));
-    activity(main) + &period.unwrap_or_default()
+    activity(&culprit.identity, main) + &period.unwrap_or_default()
 }
 
 fn sector(offset: u64) -> String {
@@ -62,7 +63,7 @@ fn sector(offset: u64) -> String {
 
 /// Without a file, the place on the disk is the only clue.
 pub fn wake_action(wake: &WakeUp) -> String {
-    let action = action(wake.kind, &wake.means);
+    let action = action(&wake.culprit, wake.kind, &wake.means);
     if wake.means.file.is_some() {
         return action;
     }

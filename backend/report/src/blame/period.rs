@@ -19,7 +19,9 @@ pub(super) const VISITS_OF_MANY: usize = 3;
 /// The latest visits, whose distances to earlier ones are tried as periods.
 const VISITS_TRIED: usize = 6;
 /// How far a visit may be off, as shares of the period. A close fit needs fewer rounds to be believed.
-const TOLERANCES: [f64; 3] = [0.01, 0.04, 0.1];
+const TOLERANCES: [f64; 4] = [0.005, 0.02, 0.05, 0.1];
+/// Pauses this many times shorter than the rest are taken to lie inside a round.
+const ROUND_CONTRAST: f64 = 4.0;
 const MAX_MISSING_SHARE: f64 = 0.25;
 /// For one trial: the chance that visits at random times would fit as well.
 const MAX_CHANCE: f64 = 0.05;
@@ -64,6 +66,24 @@ impl Visits {
 
 /// `times` must be in order.
 fn period(times: &[f64], visits_a_round: usize) -> Option<f64> {
+    let of_rounds = round_starts(times).and_then(|starts| shortest_fit(&starts, visits_a_round));
+    of_rounds.or_else(|| shortest_fit(times, visits_a_round))
+}
+
+/// The first visit of each cluster, if the visits come in clear clusters, as those of a slow scan do.
+fn round_starts(times: &[f64]) -> Option<Vec<f64>> {
+    let mut pauses: Vec<_> = times.windows(2).map(|pair| pair[1] - pair[0]).collect();
+    pauses.sort_by(f64::total_cmp);
+    // One long pause alone makes no rounds.
+    let (_, shorter) = pauses.split_last()?;
+    let inside = shorter.windows(2).rfind(|pair| pair[1] >= ROUND_CONTRAST * pair[0])?[0];
+    let later = times.windows(2).filter(|pair| pair[1] - pair[0] > inside).map(|pair| pair[1]);
+    // Once the oldest visits have been dropped, the first may be from the middle of a round.
+    let first = (times.len() < MAX_VISITS).then_some(times[0]);
+    Some(first.into_iter().chain(later).collect())
+}
+
+fn shortest_fit(times: &[f64], visits_a_round: usize) -> Option<f64> {
     let mut candidates: Vec<f64> = (times.len().saturating_sub(VISITS_TRIED)..times.len())
         .flat_map(|late| {
             (late.saturating_sub(visits_a_round)..late).map(move |early| times[late] - times[early])
@@ -129,6 +149,12 @@ mod tests {
     fn several_visits_a_round_give_the_period_of_the_round() {
         let round = |round| [0.0, 5.0, 33.0].map(|offset| f64::from(round) * 300.0 + offset);
         assert_period((0..5).flat_map(round), 300.0);
+    }
+
+    #[test]
+    fn a_scan_with_a_steady_pace_of_its_own_gets_the_period_of_its_rounds() {
+        let round = |round| (0..10 + round).map(move |step| f64::from(round * 180 + step));
+        assert_period((0..4).flat_map(round), 180.0);
     }
 
     #[test]

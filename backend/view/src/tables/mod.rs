@@ -66,7 +66,12 @@ pub fn culprits(report: &Report, limit: usize, activities: bool) -> Table {
         (row.share, row.culprit) =
             (ratio(culprit.cost.energy_j, whole), Some(culprit.identity.clone()));
         for part in culprit.activities.iter().filter(|_| is_split) {
-            table.row(cells(String::new(), &part.cost, part.period_s, words::activity(part)));
+            table.row(cells(
+                String::new(),
+                &part.cost,
+                part.period_s,
+                words::activity(&culprit.identity, part),
+            ));
         }
     }
     if report.culprits.len() > limit {

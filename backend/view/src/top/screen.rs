@@ -76,9 +76,9 @@ impl Screen {
 
     /// The headings, and at most `rows` VMs round the chosen one.
     fn list(&self, width: usize, rows: usize) -> Vec<Line<'static>> {
-        let spare = ["Requests/s", "Delay", "Energy", "For", "Now"];
-        let text = vm::table(&self.vms).narrowed(width, &spare).text();
-        let table_width = text.lines().map(str::width).max().unwrap_or(0);
+        let spare = ["Requests/s", "Delay", "Energy", "For", "Mean", "Policy"];
+        let table = vm::table(&self.vms).narrowed(width, &spare);
+        let (text, table_width) = (table.text(), table.width());
         let strip = Some(width.saturating_sub(table_width + 3))
             .filter(|&room| room >= MIN_STRIP)
             .unwrap_or(0);
@@ -94,9 +94,12 @@ impl Screen {
             let depth = vm.state().map(|(state, _)| state.depth);
             let dot = if depth.is_some() { "●" } else { "○" }
                 .fg(depth.map_or(Color::Reset, state_colour));
-            let text = Span::from(padded(line).split_off(1));
-            let mut line =
-                Line::from(vec![dot, if index == self.selected { text.bold() } else { text }]);
+            let text = padded(line).split_off(2);
+            let mut line = Line::from(if index == self.selected {
+                vec![dot, "›".bold(), text.bold()]
+            } else {
+                vec![dot, " ".into(), text.into()]
+            });
             line.extend(blocks(&vm.history(WINDOWS_S[self.window], strip), vm.peak_watts(), 0, 1));
             lines.push(line);
         }
@@ -243,7 +246,7 @@ mod tests {
     #[test]
     fn a_small_terminal_shows_the_state_the_culprit_and_its_period() {
         let text = drawn(&Screen::new(vec![Vm::of(&sample())]), 80, 24);
-        for expected in ["standby", "poll (under crond)", "every 60 s", "/data/status", "Woke at"] {
+        for expected in ["standby", "poll (under crond)", "every 60 s", "status", "Woke at"] {
             assert!(text.contains(expected), "no {expected} in\n{text}");
         }
     }

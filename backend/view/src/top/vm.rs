@@ -5,9 +5,9 @@ use drowse_report::{Report, ratio};
 
 use super::screen::CULPRIT_COLOURS;
 use crate::palette::Palette;
-use crate::spell;
 use crate::states::{self, Depth, State};
 use crate::table::{Table, shorten};
+use crate::{labels, spell};
 
 const NAME_COLUMNS: usize = 20;
 
@@ -133,6 +133,7 @@ impl Vm {
 pub fn table(vms: &[Vm]) -> Table {
     let headings = [
         "VM",
+        "Policy",
         "State",
         ">For",
         ">Now",
@@ -151,8 +152,12 @@ pub fn table(vms: &[Vm]) -> Table {
             None => ("waiting".into(), String::new()),
         };
         // Padded, so that the columns stay put as the state changes.
-        let mut cells =
-            vec![shorten(&vm.name, NAME_COLUMNS), format!("{state:<14}"), format!("{time:>7}")];
+        let mut cells = vec![
+            shorten(&vm.name, NAME_COLUMNS),
+            vm.report.as_ref().map(labels::preset).unwrap_or_default(),
+            format!("{state:<14}"),
+            format!("{time:>7}"),
+        ];
         if let Some(report) = &vm.report {
             cells.extend([
                 vm.rates.map(|rates| format!("{:.2} W", rates.watts)).unwrap_or_default(),
