@@ -72,6 +72,17 @@ fn each_signal_writes_the_report_removes_the_sockets_and_exits_cleanly() {
 }
 
 #[test]
+fn a_hangup_does_not_end_a_server_under_nohup() {
+    let rig = rig(MIB);
+    let (serve, mut nohup) = (rig.serve_command(&HOST), std::process::Command::new("nohup"));
+    nohup.current_dir(rig.path(".")).arg(serve.get_program()).args(serve.get_args());
+    let server = rig.start(nohup);
+    server.signal(Signal::HUP);
+    (0..20).for_each(|_| assert_eq!(server.client().read(0, 512).unwrap(), [0; 512]));
+    server.stop();
+}
+
+#[test]
 fn a_kill_leaves_the_last_periodic_report() {
     let rig = rig(MIB);
     let server = rig.serve(&["--report-every", "50ms"]);

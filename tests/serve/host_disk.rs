@@ -6,7 +6,7 @@ use std::process;
 use std::time::{Duration, SystemTime};
 
 use drowse_engine::Preset;
-use drowse_testkit::{Done, Driver, PATIENCE, Server, pattern};
+use drowse_testkit::{Driver, Server, pattern};
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::*;
@@ -102,9 +102,7 @@ struct Unblock(Pid);
 
 impl Unblock {
     fn on_drop(server: &Server) -> Self {
-        let status = fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
-        let tracer = status.lines().find_map(|line| line.strip_prefix("TracerPid:")).unwrap();
-        Self(Pid::from_raw(tracer.trim().parse().unwrap()).unwrap())
+        Self(Pid::from_raw(server.status_field("TracerPid").parse().unwrap()).unwrap())
     }
 }
 
@@ -153,11 +151,7 @@ fn a_slow_image_loses_nothing() {
     for round in 0..8 {
         (0..16)
             .for_each(|slot| client.start_write(slot, 4096 * slot as u64, &pattern(round, 4096)));
-        let mut done: Vec<Done> = Vec::new();
-        while done.len() < 16 {
-            done.extend(client.wait(PATIENCE));
-        }
-        assert!(done.iter().all(|done| done.ok));
+        assert!(client.wait_for_all(16));
         assert!(client.read(0, 16 * 4096).unwrap() == pattern(round, 4096).repeat(16));
     }
     server.stop();
@@ -171,6 +165,21 @@ fn a_failing_image_gives_errors_without_flooding_the_log() {
     (0..200).for_each(|_| assert!(client.write(0, &[1; 512]).is_err()));
     assert_eq!(client.read(0, 512).unwrap(), [0; 512]);
     assert!((1..20).contains(&server.log().matches("No space left").count()));
+}
+
+#[test]
+fn a_restart_does_not_hide_a_failed_sync_from_the_guest() {
+    let rig = rig(MIB);
+    let server = traced(&rig, &HOST, Some("fsync:error=EIO:when=2+"));
+    let mut driver = Driver::connect(&rig.socket(), 16);
+    let write = [driver.header(WRITE, 0), driver.readable(&[1; 512])];
+    let flush = [driver.header(FLUSH, 0)];
+    wait_for("a sync to fail", || {
+        (driver.request(0, &write) == OK && driver.request(0, &flush) != OK).then_some(())
+    });
+    server.kill();
+    let _server = rig.serve(&HOST);
+    assert!(driver.reconnect(&rig.socket()).is_err());
 }
 
 #[test]

@@ -123,3 +123,37 @@ fn a_discard_gives_the_space_back() {
     let image = fs::metadata(rig.image()).unwrap();
     assert!(image.len() == MIB && image.blocks() < 64);
 }
+
+#[test]
+fn long_reads_side_by_side_get_their_own_data_whether_or_not_it_is_cached() {
+    const LEN: usize = 128 << 10;
+    let (rig, data) = (rig(0), pattern(8, 32 * LEN));
+    fs::write(rig.image(), &data).unwrap();
+    let server = rig.serve(&HOST);
+    let (mut client, image) = (server.client(), fs::File::open(rig.image()).unwrap());
+    rustix::fs::fadvise(&image, 2 * MIB, None, rustix::fs::Advice::DontNeed).unwrap();
+    (0..32).for_each(|slot| client.start_read(slot, (slot * LEN) as u64, LEN));
+    assert!(client.wait_for_all(32));
+    assert!((0..32).flat_map(|slot| client.data(slot, LEN)).eq(data));
+}
+
+#[test]
+#[ignore = "needs root, for a loop device"]
+fn a_block_device_is_served_and_locked() {
+    let (rig, mut model) = (rig(4 * MIB), vec![0; 4 << 20]);
+    let losetup = |args: &[&str]| {
+        let done =
+            std::process::Command::new("losetup").args(args).current_dir(rig.path(".")).output();
+        String::from_utf8(done.unwrap().stdout).unwrap().trim().to_owned()
+    };
+    let device = losetup(&["--find", "--show", "--sector-size", "4096", "disk.img"]);
+    let serve =
+        |socket| rig.drowse(&["serve", "--image", &device, "--socket", socket, "--timing", "host"]);
+    let server = rig.start(serve("blk.sock"));
+    // It goes once the server has closed it.
+    losetup(&["--detach", &device]);
+    assert!(rig.refusal(serve("other.sock")).1.contains("locked"));
+    churn(&mut server.client(), &mut model, 9);
+    server.stop();
+    assert!(fs::read(rig.image()).unwrap() == model);
+}

@@ -2,8 +2,10 @@
 
 mod bad_input;
 mod basics;
+mod firmware;
 mod guests;
 mod host_disk;
+mod host_files;
 mod hostile;
 mod images;
 mod restarts;

@@ -82,7 +82,9 @@ fn stopping_a_ring_finishes_its_held_requests_at_once_and_the_drive_is_still_cha
     assert_eq!(driver.stop(0), 1);
     assert_eq!((driver.try_used(0), driver.bytes(write[2])), (Some((0, 1)), vec![OK]));
     assert_eq!(fs::read(rig.image()).unwrap()[..512], [7; 512]);
-    assert_eq!(status(&rig).spin_ups, 1);
+    let report = status(&rig);
+    assert_eq!(report.spin_ups, 1);
+    assert!(report.run.warnings[0].contains("passed at once"));
 }
 
 #[test]

@@ -10,6 +10,7 @@ mod data;
 mod error;
 mod mailbox;
 mod outputs;
+mod process;
 mod recording;
 mod server;
 mod settings;

@@ -11,12 +11,12 @@ use drowse_store::{Access, Image, Pages};
 use drowse_trace::{Header, Recorder};
 use drowse_vhost::{Device, Disk};
 use tokio::runtime::Runtime;
-use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::oneshot;
 
 use crate::control::{self, News};
 use crate::data::{Core, Ending, Letter, Mail, Observers, Storage};
 use crate::mailbox::Mailbox;
+use crate::process::{self, Signals};
 use crate::recording::Spooler;
 use crate::socket::{self, Hidden, SocketFile};
 use crate::{ServerError, Settings, outputs, recording};
@@ -27,7 +27,7 @@ pub struct Server {
     /// Keeps it locked until the NVCache has been closed.
     image: Arc<Image>,
     runtime: Runtime,
-    signals: [Signal; 3],
+    signals: Signals,
     mail: Mail,
     ended: oneshot::Receiver<Ending>,
     recording: Option<Spooler>,
@@ -50,11 +50,7 @@ impl Server {
 
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let entered = runtime.enter();
-        let signals = [
-            signal(SignalKind::interrupt())?,
-            signal(SignalKind::terminate())?,
-            signal(SignalKind::hangup())?,
-        ];
+        let signals = Signals::catch()?;
         let mail = Arc::new(Mailbox::new()?);
         let device = Device::new(Disk {
             bytes: image.bytes(),
@@ -81,6 +77,9 @@ impl Server {
         drowse_vhost::listen(listener, move |change| changes.post(Letter::Change(change)))?;
         let sockets = hidden.into_iter().map(Hidden::publish).collect::<Result<_, _>>()?;
         drop(entered);
+        if let Err(error) = process::announce_ready() {
+            tracing::warn!("cannot tell the service manager that the server is ready: {error}");
+        }
         Ok(Self { settings, image, runtime, signals, mail, ended, recording, sockets })
     }
 
@@ -88,13 +87,10 @@ impl Server {
     pub fn run(self) -> Result<(), ServerError> {
         let Self { settings, image, runtime, mut signals, mail, mut ended, recording, sockets } =
             self;
-        let [interrupt, terminate, hangup] = &mut signals;
         let ending = runtime.block_on(async {
             tokio::select! {
                 ending = &mut ended => return ending,
-                _ = interrupt.recv() => {}
-                _ = terminate.recv() => {}
-                _ = hangup.recv() => {}
+                () = signals.any() => {}
             }
             mail.post(Letter::Call(Box::new(Core::shut_down)));
             ended.await

@@ -16,6 +16,7 @@ use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use drowse_prefetch::Extent;
 use imago::format::gate::ImplicitOpenGate;
 use imago::{FormatAccess, FormatDriverBuilder, Mapping, StorageOpenOptions};
+use rustix::fs::{OFlags, fcntl_getfl};
 
 use crate::Spans;
 use crate::image::Layer;
@@ -37,7 +38,8 @@ pub(crate) struct Qcow2 {
 impl Qcow2 {
     /// Also returns the size of the disk.
     pub fn open(path: &Path, file: File, writable: bool) -> io::Result<(Self, u64)> {
-        let ordered = (File::options().read(true).write(writable).custom_flags(libc::O_DSYNC))
+        let flags = libc::O_DSYNC | (fcntl_getfl(&file)? & OFlags::NOATIME).bits() as i32;
+        let ordered = (File::options().read(true).write(writable).custom_flags(flags))
             .open(format!("/proc/self/fd/{}", file.as_raw_fd()))?;
         let options = StorageOpenOptions::new().filename(path).write(writable);
         let builder =

@@ -280,6 +280,12 @@ impl Device {
             }
             self.writeback = Some(inflight.writeback());
         }
+        if self.writeback.is_none() {
+            tracing::warn!(
+                "this VM was started under an earlier server, and its write cache's setting is unknown: every write is made durable until QEMU is restarted"
+            );
+            self.writeback = Some(false);
+        }
         self.inflight = Some(inflight);
         self.save_state();
         Ok(())

@@ -44,7 +44,7 @@ pub(crate) enum InflightError {
     )]
     Foreign,
     #[error(
-        "the last server ended while writes that the guest believes done were only in its RAM cache or its --snapshot, and they are gone: reset the VM, as after a power cut. Every write flushed to the image is intact"
+        "the last server ended while writes that the guest believes done were only in its RAM cache or its --snapshot, or had failed to sync, and they are gone: reset the VM, as after a power cut. Every write flushed to the image is intact"
     )]
     WritesLost,
 }

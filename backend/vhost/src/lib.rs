@@ -10,6 +10,8 @@
 mod chain;
 mod device;
 mod disk;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod inflight;
 mod listen;
 mod log_limit;

@@ -1,6 +1,6 @@
-//! `make bench`: throughput beside `qemu-storage-daemon`, timing accuracy and idle cost.
+//! `make bench`: throughput beside `qemu-storage-daemon`, timing accuracy, idle cost and memory.
 //!
-//! Usage: `bench PATH_TO_DROWSE [throughput|timing|idle]`. Exits 1 if a target is missed.
+//! Usage: `bench PATH_TO_DROWSE [throughput|timing|idle|memory]`. Exits 1 if a target is missed.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -35,13 +35,14 @@ type Part = (&'static str, fn(&Rig) -> bool);
 fn main() -> ExitCode {
     let mut args = std::env::args().skip(1);
     let Some(drowse) = args.next().and_then(|path| fs::canonicalize(path).ok()) else {
-        eprintln!("usage: bench PATH_TO_DROWSE [throughput|timing|idle]");
+        eprintln!("usage: bench PATH_TO_DROWSE [throughput|timing|idle|memory]");
         return ExitCode::from(2);
     };
     let only = args.next();
     let rig = Rig::new(drowse, IMAGE_BYTES);
     fill(&rig);
-    let parts: [Part; 3] = [("throughput", throughput), ("timing", timing), ("idle", idle)];
+    let parts: [Part; 4] =
+        [("throughput", throughput), ("timing", timing), ("idle", idle), ("memory", memory)];
     let chosen = parts.iter().filter(|(name, _)| only.as_deref().is_none_or(|only| only == *name));
     let missed = chosen.filter(|(_, run)| !run(&rig)).count();
     ExitCode::from(u8::from(missed > 0))
@@ -169,4 +170,28 @@ fn idle(rig: &Rig) -> bool {
     let wakes = server.context_switches() - before;
     println!("\nWake-ups of the idle server's threads in 10 s: {wakes}  {}", verdict(wakes == 0));
     wakes == 0
+}
+
+/// The guest's own memory, which the server maps, is not counted.
+fn memory(rig: &Rig) -> bool {
+    const CACHE_MIB: f64 = 64.0;
+    let cache = format!("{CACHE_MIB}M");
+    let server = rig.serve(&[
+        "--policy", "bursty", "--cache", &cache, "--timing", "host", "--record", "run.rec",
+    ]);
+    let (mut client, mut peak_mib) = (server.client(), 0f64);
+    for load in LOADS.iter().cycle().take(3 * LOADS.len()) {
+        drive(&mut client, load, RUN);
+        let kib = |field: &str| {
+            server.status_field(field).trim_end_matches(" kB").parse::<f64>().unwrap()
+        };
+        peak_mib = peak_mib.max((kib("VmHWM") - kib("RssShmem")) / 1024.0);
+    }
+    let limit_mib = CACHE_MIB * 1.1 + 32.0;
+    let met = peak_mib <= limit_mib;
+    println!(
+        "\nPeak resident memory with a {cache} cache: {peak_mib:.0}M of {limit_mib:.0}M allowed  {}",
+        verdict(met)
+    );
+    met
 }

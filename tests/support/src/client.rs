@@ -109,6 +109,17 @@ impl Client {
         ended.map(|ended| Done { slot: ended.user_data, ok: ended.ret == 0 }).collect()
     }
 
+    /// Waits for `count` requests to end, and says whether all succeeded.
+    pub fn wait_for_all(&mut self, count: usize) -> bool {
+        let mut ended = Vec::new();
+        while ended.len() < count {
+            let more = self.wait(PATIENCE);
+            assert!(!more.is_empty(), "gave up waiting for {count} requests");
+            ended.extend(more);
+        }
+        ended.iter().all(|done| done.ok)
+    }
+
     /// What a read that has ended left in its slot.
     pub fn data(&self, slot: usize, len: usize) -> Vec<u8> {
         // SAFETY: the slot's buffer is mapped and at least this long.

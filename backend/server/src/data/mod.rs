@@ -12,7 +12,7 @@ use std::io;
 use std::sync::Arc;
 
 use drowse_control::{Request, Response};
-use drowse_engine::{Action, Completion, Engine, Op, Status};
+use drowse_engine::{Action, Command, Completion, Engine, Op, Status};
 use drowse_link::{Incoming, Link};
 use drowse_nvcache::NvCache;
 use drowse_powermodel::Nanos;
@@ -24,21 +24,20 @@ use tokio::sync::oneshot;
 pub(crate) use self::observers::Observers;
 use self::patience::Patience;
 pub(crate) use self::storage::Storage;
-use self::workers::Job;
+use self::workers::{Job, Lane};
 use crate::Settings;
 use crate::clock::Clock;
 use crate::mailbox::Mailbox;
 
 /// How many requests are taken between looks at the mail and the timers.
 const REQUESTS_IN_A_TURN: usize = 8;
-/// While more requests wait, the guest is interrupted only after this many completions.
+/// The most completions that wait to share one interrupt.
 const COMPLETIONS_IN_A_BATCH: usize = 16;
 
 pub(crate) enum Letter {
     Change(Change),
-    ImageDone(Job, io::Result<()>),
-    /// From a former data thread.
-    StrandedDone(Job, Option<io::Result<()>>),
+    /// Without a result, the job is a read that would have had to wait.
+    ImageDone(Lane, Job, Option<io::Result<()>>),
     FlashDone(Op, Status),
     /// The link has messages.
     FromAgent,
@@ -68,6 +67,8 @@ pub(crate) struct Core {
     is_snapshot: bool,
     snapshot_changed: bool,
     draining: bool,
+    /// Model time in this measurement that was jumped over for a VMM that could not wait.
+    hurried: Nanos,
 }
 
 impl Core {
@@ -92,6 +93,7 @@ impl Core {
             is_snapshot: settings.access == Access::Snapshot,
             snapshot_changed: false,
             draining: false,
+            hurried: Nanos::ZERO,
         })
     }
 
@@ -99,9 +101,7 @@ impl Core {
         let now = self.catch_up();
         match request {
             Request::Status => {
-                return Response::Report(Box::new(
-                    self.observers.report(&self.engine, Collector::status),
-                ));
+                return Response::Report(Box::new(self.make_report(Collector::status)));
             }
             Request::Snapshot => return Response::Report(Box::new(self.report())),
             Request::Mark(name) => {
@@ -112,6 +112,9 @@ impl Core {
             }
             Request::Command(command) => {
                 self.observers.record(|recorder| recorder.command(now, command));
+                if command == Command::StartMeasuring {
+                    self.hurried = Nanos::ZERO;
+                }
                 self.engine.command(now, command);
                 self.obey();
             }
@@ -122,7 +125,7 @@ impl Core {
 
     pub fn report(&mut self) -> Report {
         self.catch_up();
-        self.observers.report(&self.engine, Collector::report)
+        self.make_report(Collector::report)
     }
 
     pub fn flush_recording(&mut self) {
@@ -138,10 +141,21 @@ impl Core {
         self.obey();
     }
 
+    fn make_report(&self, make: fn(&Collector, &Engine) -> Report) -> Report {
+        let mut report = self.observers.report(&self.engine, make);
+        if self.hurried > Nanos::ZERO {
+            report.run.warnings.push(format!(
+                "the VM was paused, reset or disconnected with requests held, so {:.3} s of model time passed at once",
+                self.hurried.as_secs_f64()
+            ));
+        }
+        report
+    }
+
     fn end(mut self, outcome: Status) -> Ending {
         self.tell_guest();
         self.mail.close();
-        let report = self.observers.report(&self.engine, Collector::report);
+        let report = self.make_report(Collector::report);
         Ending {
             outcome,
             nvcache: self.storage.finish(),
@@ -160,10 +174,7 @@ impl Core {
         }
         for _ in 0..REQUESTS_IN_A_TURN {
             let taken = if self.draining { None } else { self.device.take(|| self.clock.now()) };
-            let Some(request) = taken else {
-                self.tell_guest();
-                return worked;
-            };
+            let Some(request) = taken else { break };
             let now = request.arrived;
             if self.observers.recorder.is_some() {
                 // A recording keeps what happened before the request before it.
@@ -175,10 +186,7 @@ impl Core {
             self.obey();
             worked = true;
         }
-        if self.observers.untold() >= COMPLETIONS_IN_A_BATCH {
-            self.tell_guest();
-        }
-        true
+        worked
     }
 
     #[inline]
@@ -196,12 +204,8 @@ impl Core {
                     self.device.apply(change);
                     self.observers.raise_news();
                 }
-                Letter::ImageDone(job, result) => {
-                    self.storage.worker_job_ended(&job);
-                    self.job_done(&job, result);
-                }
-                Letter::StrandedDone(job, result) => {
-                    self.storage.stranded_job_ended();
+                Letter::ImageDone(lane, job, result) => {
+                    self.storage.job_returned(lane, &job);
                     self.job_tried(job, result);
                 }
                 Letter::FlashDone(op, status) => {
@@ -250,15 +254,8 @@ impl Core {
 
     #[inline]
     fn job_tried(&mut self, job: Job, result: Option<io::Result<()>>) {
-        match result {
-            Some(result) => self.job_done(&job, result),
-            None => self.storage.hand_over(job),
-        }
-    }
-
-    #[inline]
-    fn job_done(&mut self, job: &Job, result: io::Result<()>) {
-        let status = self.storage.status(job, result);
+        let Some(result) = result else { return self.storage.hand_over(job) };
+        let status = self.storage.status(&job, result);
         self.engine.io_done(self.clock.now(), job.op, status);
         self.obey();
     }
@@ -298,7 +295,17 @@ impl Core {
 
     #[inline]
     fn note_volatile(&mut self) {
-        self.device.set_volatile(self.snapshot_changed || self.engine.holds_writes_in_ram());
+        let lost = self.snapshot_changed || self.storage.sync_has_failed;
+        self.device.set_volatile(lost || self.engine.holds_writes_in_ram());
+    }
+
+    /// An interrupt costs more than a request. Sent when half the work is done, it lets the guest
+    /// send more before the rest runs out.
+    #[inline]
+    fn tell_guest_in_good_time(&mut self) {
+        if self.observers.untold() >= self.storage.inline_jobs().min(COMPLETIONS_IN_A_BATCH) {
+            self.tell_guest();
+        }
     }
 
     #[inline]

@@ -13,10 +13,12 @@ use drowse_vhost::{Device, LogLimit};
 
 use super::Mail;
 use super::flash::FlashWorker;
-use super::workers::{Job, Work, Workers};
+use super::workers::{Job, Lane, Work, Workers};
 
 /// Copying more than this on the data thread would make other completions late.
 const MAX_INLINE_BYTES: usize = 256 << 10;
+/// A read this long takes longer to copy than to hand to another thread.
+const SHARE_FROM_BYTES: usize = 64 << 10;
 /// After the image has blocked the data thread, workers do its I/O for this many times as long.
 const DISTRUST: u32 = 20;
 const MAX_DISTRUST: Duration = Duration::from_secs(60);
@@ -25,7 +27,8 @@ pub(crate) struct Storage {
     pub(super) image: Arc<Image>,
     cache: Pages,
     scratch: Vec<Option<Pages>>,
-    workers: Workers,
+    waiters: Workers,
+    copiers: Workers,
     flash: Option<FlashWorker>,
     /// Jobs for the data thread itself, to be run from its seat.
     inline: VecDeque<Job>,
@@ -33,6 +36,8 @@ pub(crate) struct Storage {
     stranded: Option<Instant>,
     distrusted_until: Option<Instant>,
     syncing: bool,
+    /// The kernel may have dropped completed writes, and would not tell the next server.
+    pub(super) sync_has_failed: bool,
     faults: LogLimit,
 }
 
@@ -47,12 +52,14 @@ impl Storage {
             cache,
             flash: flash.map(|flash| FlashWorker::start(flash, mail.clone())).transpose()?,
             scratch: Vec::new(),
-            workers: Workers::new(Arc::clone(&image), mail)?,
+            waiters: Workers::new(Lane::Waiter, Arc::clone(&image), mail.clone())?,
+            copiers: Workers::new(Lane::Copier, Arc::clone(&image), mail)?,
             image,
             inline: VecDeque::new(),
             stranded: None,
             distrusted_until: None,
             syncing: false,
+            sync_has_failed: false,
             faults: LogLimit::default(),
         })
     }
@@ -60,7 +67,10 @@ impl Storage {
     /// Whether no I/O is out.
     pub(super) fn is_idle(&self) -> bool {
         let flash_is_idle = self.flash.as_ref().is_none_or(|flash| flash.busy == 0);
-        flash_is_idle && self.workers.busy == 0 && self.inline.is_empty() && self.stranded.is_none()
+        flash_is_idle
+            && self.waiters.busy + self.copiers.busy == 0
+            && self.inline.is_empty()
+            && self.stranded.is_none()
     }
 
     pub(super) fn alloc(&mut self, buffer: usize, len: u64) {
@@ -108,11 +118,20 @@ impl Storage {
             Work::Write(_, from) => from.bytes() <= MAX_INLINE_BYTES && !self.syncing,
             Work::Zero { .. } | Work::Sync => false,
         };
-        if likely_quick && self.is_trusted() {
-            self.inline.push_back(Job { op, work });
+        let is_long_read = matches!(&work, Work::Read(_, to) if to.bytes() >= SHARE_FROM_BYTES);
+        let job = Job { op, work };
+        if !likely_quick || !self.is_trusted() {
+            self.waiters.give(job);
+        } else if is_long_read && self.copiers.busy < self.inline.len() * self.copiers.max_threads {
+            self.copiers.give(job);
         } else {
-            self.hand_over(Job { op, work });
+            self.inline.push_back(job);
         }
+    }
+
+    #[inline]
+    pub(super) fn inline_jobs(&self) -> usize {
+        self.inline.len()
     }
 
     pub(super) fn start_flash(&mut self, device: &Device, op: Op, io: FlashIo) {
@@ -139,7 +158,7 @@ impl Storage {
     }
 
     pub(super) fn hand_over(&mut self, job: Job) {
-        self.workers.give(job);
+        self.waiters.give(job);
     }
 
     #[inline]
@@ -151,24 +170,28 @@ impl Storage {
     pub(super) fn strand(&mut self) {
         self.stranded = Some(Instant::now());
         while let Some(job) = self.inline.pop_front() {
-            self.workers.give(job);
+            self.waiters.give(job);
         }
     }
 
-    pub(super) fn stranded_job_ended(&mut self) {
-        let took = self.stranded.take().map_or(Duration::ZERO, |since| since.elapsed());
-        self.distrusted_until = Some(Instant::now() + MAX_DISTRUST.min(took * DISTRUST));
-    }
-
-    pub(super) fn worker_job_ended(&mut self, job: &Job) {
-        self.workers.busy -= 1;
+    /// A job has come back from another thread.
+    pub(super) fn job_returned(&mut self, lane: Lane, job: &Job) {
         self.syncing &= !matches!(job.work, Work::Sync);
+        match lane {
+            Lane::Waiter => self.waiters.busy -= 1,
+            Lane::Copier => self.copiers.busy -= 1,
+            Lane::Inline => {
+                let took = self.stranded.take().map_or(Duration::ZERO, |since| since.elapsed());
+                self.distrusted_until = Some(Instant::now() + MAX_DISTRUST.min(took * DISTRUST));
+            }
+        }
     }
 
     /// The outcome of a job for the engine. A failure is logged.
     #[inline]
     pub(super) fn status(&mut self, job: &Job, result: io::Result<()>) -> Status {
         let Err(error) = result else { return Status::Ok };
+        self.sync_has_failed |= matches!(job.work, Work::Sync);
         let doing = match job.work {
             Work::Read(offset, _) => format!("read the image at byte {offset}"),
             Work::Write(offset, _) => format!("write the image at byte {offset}"),

@@ -13,6 +13,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::sync::oneshot;
 
 use super::seat::Seat;
+use super::workers::Lane;
 use super::{Core, Ending, Letter};
 
 /// A timer is set this much early and the rest is polled, since waking takes about this long.
@@ -64,16 +65,17 @@ fn lead(mut core: Held, seat: &Seat<Held>) -> Option<Ending> {
     let mut idle_since = None;
     loop {
         let mut worked = core.turn();
-        while let Some(job) = core.storage.next_inline() {
+        if let Some(job) = core.storage.next_inline() {
             let (back, result) = seat.leave(core, || job.try_run(&image));
             let Some(back) = back else {
-                mail.post(Letter::StrandedDone(job, result));
+                mail.post(Letter::ImageDone(Lane::Inline, job, result));
                 return None;
             };
             core = back;
             core.job_tried(job, result);
             worked = true;
         }
+        core.tell_guest_in_good_time();
         if let Some(outcome) = core.engine.outcome() {
             return Some(ManuallyDrop::into_inner(core).end(outcome));
         }
@@ -88,13 +90,15 @@ fn lead(mut core: Held, seat: &Seat<Held>) -> Option<Ending> {
 impl Core {
     /// Passes a little time with nothing to do.
     fn rest(&mut self, idle_since: Instant) {
-        self.tell_guest();
         let deadline = self.engine.next_deadline();
         // Host I/O cannot be hurried, and the timers beyond it must not be.
         if (self.draining || self.device.is_stopping())
             && self.storage.is_idle()
             && let Some(deadline) = deadline
         {
+            if !self.draining {
+                self.hurried += deadline - self.clock.now();
+            }
             return self.clock.skip_to(deadline);
         }
         let punctual =

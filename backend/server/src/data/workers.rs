@@ -1,4 +1,4 @@
-//! Threads for image I/O that may take a while.
+//! Threads for the image I/O that the data thread does not do itself.
 
 use std::collections::VecDeque;
 use std::io;
@@ -13,7 +13,20 @@ use drowse_store::{Image, Spans};
 use super::{Letter, Mail};
 
 /// As deep as a SATA disk's own queue.
-const MAX_THREADS: usize = 32;
+const MAX_WAITERS: usize = 32;
+/// A few processors can use all the memory bandwidth there is.
+const MAX_COPIERS: usize = 3;
+
+/// Who runs a job.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Lane {
+    /// The data thread, from its seat.
+    Inline,
+    /// A thread that shares the work of long reads from the page cache.
+    Copier,
+    /// A thread that may wait for the disk.
+    Waiter,
+}
 
 pub(crate) enum Work {
     Read(u64, Spans),
@@ -53,6 +66,7 @@ impl Job {
 }
 
 struct Shared {
+    lane: Lane,
     image: Arc<Image>,
     mail: Mail,
     /// No longer than the number of operations that the engine has out.
@@ -63,21 +77,28 @@ struct Shared {
 pub(super) struct Workers {
     shared: Arc<Shared>,
     threads: usize,
+    pub max_threads: usize,
     /// Jobs given out and not yet reported done.
     pub busy: usize,
 }
 
 impl Workers {
-    pub fn new(image: Arc<Image>, mail: Mail) -> io::Result<Self> {
-        let shared = Shared { image, mail, jobs: Mutex::default(), posted: Condvar::new() };
-        let mut workers = Self { shared: Arc::new(shared), threads: 0, busy: 0 };
+    pub fn new(lane: Lane, image: Arc<Image>, mail: Mail) -> io::Result<Self> {
+        let shared = Shared { lane, image, mail, jobs: Mutex::default(), posted: Condvar::new() };
+        let max_threads = match lane {
+            Lane::Copier => {
+                (thread::available_parallelism().map_or(1, usize::from) - 1).min(MAX_COPIERS)
+            }
+            _ => MAX_WAITERS,
+        };
+        let mut workers = Self { shared: Arc::new(shared), threads: 0, max_threads, busy: 0 };
         workers.add_thread()?;
         Ok(workers)
     }
 
     pub fn give(&mut self, job: Job) {
         self.busy += 1;
-        if self.threads < self.busy.min(MAX_THREADS) {
+        if self.threads < self.busy.min(self.max_threads) {
             // Without another thread the job waits for one of those there are.
             let _ = self.add_thread();
         }
@@ -103,8 +124,11 @@ impl Shared {
             let jobs = self.posted.wait_while(self.jobs(), |jobs| jobs.is_empty());
             let job = jobs.unwrap_or_else(PoisonError::into_inner).pop_front();
             let job = job.expect("the queue is not empty");
-            let result = job.run(&self.image);
-            self.mail.post(Letter::ImageDone(job, result));
+            let result = match self.lane {
+                Lane::Waiter => Some(job.run(&self.image)),
+                _ => job.try_run(&self.image),
+            };
+            self.mail.post(Letter::ImageDone(self.lane, job, result));
         }
     }
 }
