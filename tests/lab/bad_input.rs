@@ -92,3 +92,12 @@ fn a_failing_preparation_is_quoted() {
     let run = desk.write("job/prepare.sh", "echo out of film; false; echo on").command("job");
     assert_refused(run, 1, &["prepare.sh", "out of film"]);
 }
+
+#[test]
+fn an_image_that_cannot_boot_fails_instead_of_waiting() {
+    let desk = Desk::new();
+    let run = desk
+        .write("blank.img", vec![0; 1 << 20])
+        .command("--image blank.img --memory 64M --timeout 2m");
+    assert_refused(run, 1, &["nothing to boot", "UEFI"]);
+}

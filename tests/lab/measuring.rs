@@ -17,7 +17,10 @@ fn bursty_lets_the_drive_sleep_through_a_movie_that_keeps_the_baseline_awake() {
     assert!(bursty.mean_watts() < baseline.mean_watts());
     for preset in ["baseline", "bursty"] {
         assert!(desk.metric(preset, "frames") > 800.0, "30 s at 30 frames a second");
-        assert!(desk.report(preset).workload.unwrap().runtime_s >= 30.0, "the player is paced, by a true clock");
+        assert!(
+            desk.report(preset).workload.unwrap().runtime_s >= 30.0,
+            "the player is paced, by a true clock"
+        );
         assert!(table.contains(preset) && desk.path(&format!("out/{preset}.drowse")).exists());
     }
     assert!(desk.path("out/report.html").exists());

@@ -21,8 +21,8 @@ fn main() -> ExitCode {
         ["metric" | "progress", _, _] => tell(&args.join(" ")).map(drop),
         ["mark", _] | ["dock" | "undock" | "stop"] => ask(&args.join(" ")),
         // The host checks the guest's clock against its own.
-        [verb @ ("start" | "ran")] => ask(&format!("{verb} {}", now())),
-        ["now"] => writeln!(io::stdout(), "{}", now()),
+        [verb @ ("start" | "ran")] => uptime().and_then(|time| ask(&format!("{verb} {time}"))),
+        ["now"] => print_now(),
         ["pace", rate, _, ..] => match rate.parse() {
             Ok(bytes_per_s) => pace::play(bytes_per_s, &args[2..]),
             Err(_) => Err(io::Error::other(USAGE)),
@@ -50,7 +50,12 @@ fn ask(message: &str) -> io::Result<()> {
     tell(message)?.read_exact(&mut [0])
 }
 
-/// Nothing sets the guest's clock, so the time of day is monotonic there.
-fn now() -> String {
-    format!("{:.6}", SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64())
+/// Coarse, but a script that sets the date does not move it.
+fn uptime() -> io::Result<String> {
+    Ok(std::fs::read_to_string("/proc/uptime")?.split(' ').take(1).collect())
+}
+
+fn print_now() -> io::Result<()> {
+    let now = SystemTime::UNIX_EPOCH.elapsed().map_err(io::Error::other)?;
+    writeln!(io::stdout(), "{:.6}", now.as_secs_f64())
 }

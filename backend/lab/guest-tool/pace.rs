@@ -21,7 +21,7 @@ struct Chunk {
 
 /// When each chunk is due, from the start of the player.
 ///
-/// It is worked out from how long the reads took and nothing else. An emulated processor that
+/// It is worked out from how long the reads took and nothing else. A decoder that
 /// falls behind and catches up is therefore no stall, and hides none.
 #[derive(Default)]
 struct Schedule {

@@ -10,6 +10,7 @@ use crate::{Cache, Error, Result, host};
 
 /// Files in QEMU's private folder.
 pub(super) const CONSOLE_LOG: &str = "console.log";
+pub(super) const FIRMWARE_LOG: &str = "firmware.log";
 pub(super) const MESSAGE_SOCKET: &str = "messages.sock";
 pub(super) const QMP_SOCKET: &str = "qmp.sock";
 
@@ -36,6 +37,8 @@ pub(super) fn command(guest: &Guest, dir: &Path) -> Result<(Command, Vec<(String
     } else {
         // Some boot loaders hang without a screen.
         qemu.args(["-device", "VGA"]);
+        qemu.args(chardev("file,id=firmware", &dir.join(FIRMWARE_LOG)));
+        qemu.args(["-device", "isa-debugcon,iobase=0x402,chardev=firmware"]);
         ["output", "console", "messages"]
     };
 

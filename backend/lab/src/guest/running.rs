@@ -177,6 +177,11 @@ impl Running {
         self.script != Script::Waiting
     }
 
+    /// Whether SeaBIOS has given up on the disk. It would otherwise wait for ever.
+    pub(crate) fn found_nothing_to_boot(&self) -> bool {
+        self.script == Script::Absent && self.log(qemu::FIRMWARE_LOG).contains("No bootable device")
+    }
+
     /// Lets the sender of a message go on. The answer is an empty line, so that a port which
     /// echoes sends nothing back that has a meaning.
     pub(crate) fn answer(&self) {
@@ -198,6 +203,17 @@ impl Running {
             (_, qemu) => format!("QEMU failed with {qemu}"),
         };
         Err(self.failure(&what))
+    }
+
+    /// The share of its life, from 0 to 1, for which QEMU's busiest thread was ready to run but had
+    /// no processor. Zero if the host's kernel does not count that.
+    pub(crate) fn starved_share(&self) -> f64 {
+        let threads =
+            std::fs::read_dir(format!("/proc/{}/task", self.id())).into_iter().flatten().flatten();
+        let waits_ns = threads.filter_map(|thread| {
+            host::read_log(&thread.path().join("schedstat")).split(' ').nth(1)?.parse().ok()
+        });
+        Duration::from_nanos(waits_ns.max().unwrap_or(0)).div_duration_f64(self.started.elapsed())
     }
 
     /// The facts about the machine that can change a measurement.

@@ -1,9 +1,9 @@
 # shellcheck shell=dash
 # Runs a workload in the guest. The host puts the plan's variables before this text, and the
-# agent's arguments in "$@".
+# agent's arguments in "$@". Names here begin with _, so as to leave the workload's parameters alone.
 
-state=/var/lib/drowse
-saved_state=/data/.drowse-state.tar
+_state=/var/lib/drowse
+_saved_state=/data/.drowse-state.tar
 
 # Prints what runs a script: BusyBox's shell, unless its first line names something else.
 runner() {
@@ -28,30 +28,37 @@ check_agent() {
 
 mount -t ext4 -o "$DROWSE_MOUNT_OPTIONS" /dev/vda /data
 cd /data || exit
-mkdir -p "$state"
-# This is read even if it is empty. ext4 notes the mount point on the disk when the first file is
+mkdir -p "$_state"
+# This is opened even if it is empty. ext4 notes the mount point on the disk when the first file is
 # opened, and that write belongs to the boot.
-{ [ ! -s "$saved_state" ] || tar -x -C "$state"; } <"$saved_state"
+: <"$_saved_state"
+[ ! -s "$_saved_state" ] || tar -xf "$_saved_state" -C "$_state"
 
 if [ "$DROWSE_AGENT" ]; then
-    agent=$(cd / && drowse-agent run --host vsock --detach "$@")
+    _agent=$(cd / && drowse-agent run --host vsock --detach "$@")
     check_agent
 fi
 [ "$DROWSE_TRAINING" ] || run_if_present setup.sh
 
-script=$WORKLOAD/$DROWSE_SCRIPT
-run=$(runner "$script")
+_script=$WORKLOAD/$DROWSE_SCRIPT
+_run=$(runner "$_script")
 sync
 drowse-lab start
-# shellcheck disable=SC2086 # $run is a command and its option.
-setsid $run "$script" &
-workload=$!
+# shellcheck disable=SC2086 # $_run is a command and its option.
+setsid $_run "$_script" &
+_workload=$!
 if [ "$DROWSE_LIMIT_S" ]; then
-    (sleep "$DROWSE_LIMIT_S" && touch /run/time-is-up && kill -- "-$workload") &
+    {
+        sleep "$DROWSE_LIMIT_S"
+        touch /run/time-is-up
+        kill -TERM "-$_workload"
+        sleep 10
+        kill -KILL "-$_workload"
+    } 2>/dev/null &
 fi
-wait "$workload" || {
-    status=$?
-    [ -f /run/time-is-up ] || exit "$status"
+wait "$_workload" || {
+    _status=$?
+    [ -f /run/time-is-up ] || exit "$_status"
 }
 drowse-lab ran
 sync
@@ -62,10 +69,10 @@ drowse-lab stop
 
 # Only a training run gets this far. The agent saves what it has learnt as it ends.
 if [ "$DROWSE_AGENT" ]; then
-    kill "$agent"
-    while kill -0 "$agent" 2>/dev/null; do sleep 0.1; done
+    kill "$_agent"
+    while kill -0 "$_agent" 2>/dev/null; do sleep 0.1; done
 fi
 run_if_present reset.sh
-tar -cf "$saved_state" -C "$state" .
+tar -cf "$_saved_state" -C "$_state" .
 # The next boot must not begin by replaying the journal.
 fsfreeze --freeze /data

@@ -53,7 +53,7 @@ pub struct Plan {
 impl Plan {
     /// Checks the options, and that the host has all that the workload needs.
     pub fn for_workload(workload: Workload, options: &Options) -> Result<Self> {
-        workload.check_host()?;
+        Workload::check_host(std::slice::from_ref(&workload))?;
         let (definition, scale) =
             (workload.definition.clone(), workload.scale(options.size).clone());
         Self::new(

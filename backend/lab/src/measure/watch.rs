@@ -14,10 +14,12 @@ use crate::guest::Line;
 use crate::{Error, Result, Running};
 
 const MAX_METRICS: usize = 256;
+/// A guest that waits for the host's processors for more of its time than this gets a warning.
+const STARVED_SHARE: f64 = 0.2;
 /// The small guest boots in seconds, unless its processor is too slow for its clock.
 const BOOT_DEADLINE: Duration = Duration::from_secs(180);
 
-/// What the guest said of its workload.
+/// What was learnt of the guest and its workload.
 #[derive(Default)]
 pub(super) struct Findings {
     /// Unknown for an image that never said when its workload ended.
@@ -25,6 +27,9 @@ pub(super) struct Findings {
     /// The same by the guest's own clock.
     guest_runtime_s: Option<f64>,
     pub(super) metrics: BTreeMap<String, f64>,
+    /// See [`Running::starved_share`].
+    starved_share: f64,
+    pub(super) machine: Vec<(String, String)>,
     /// The report of a training run, from before it tidied up.
     pub(super) snapshot: Option<Report>,
 }
@@ -41,6 +46,11 @@ pub(super) struct Watch<'a> {
 impl Watch<'_> {
     /// Returns when there is nothing more to measure. The guest may still be running.
     pub(super) fn until_done(mut self) -> Result<Findings> {
+        let findings = self.follow()?;
+        Ok(Findings { machine: self.guest.describe(), ..findings })
+    }
+
+    fn follow(&mut self) -> Result<Findings> {
         let is_image = matches!(self.plan.subject, Subject::Image { .. });
         let (speed, launched) = (self.plan.speed, Instant::now());
         let guest_s = |since: Instant| since.elapsed().as_secs_f64() * speed;
@@ -50,6 +60,11 @@ impl Watch<'_> {
         let (mut findings, mut done, mut guest_start_s) = (Findings::default(), None, None);
         loop {
             self.server.check_alive()?;
+            if launched.elapsed() < BOOT_DEADLINE && self.guest.found_nothing_to_boot() {
+                return Err(Error::Invalid(
+                    "the BIOS found nothing to boot on the image: for UEFI add --qemu-arg=-bios --qemu-arg=/usr/share/ovmf/OVMF.fd, and for a disk of data use --script".into(),
+                ));
+            }
             if let Some(started) = started {
                 if limit.is_some_and(|limit| guest_s(started) >= limit.as_secs_f64()) {
                     return Ok(findings);
@@ -79,6 +94,7 @@ impl Watch<'_> {
                     started = Some(Instant::now());
                 }
                 Message::Ran(time) => {
+                    findings.starved_share = self.guest.starved_share();
                     findings.runtime_s = started.map(guest_s);
                     findings.guest_runtime_s =
                         time.zip(guest_start_s).map(|(end, start)| end - start);
@@ -109,8 +125,17 @@ impl Watch<'_> {
 }
 
 impl Findings {
+    /// Reasons to distrust the figures.
+    pub(super) fn warnings(&self, speed: f64) -> Vec<String> {
+        let starved = (self.starved_share > STARVED_SHARE).then(|| format!(
+            "the guest waited for a host processor for {:.0}% of the time, which may have slowed it: use a quieter host, or a lower --speed or --jobs",
+            100.0 * self.starved_share
+        ));
+        self.clock_warning(speed).into_iter().chain(starved).collect()
+    }
+
     /// A guest whose clock runs fast finishes a paced workload early, and seems to save energy.
-    pub(super) fn clock_warning(&self, speed: f64) -> Option<String> {
+    fn clock_warning(&self, speed: f64) -> Option<String> {
         let (model_s, guest_s) = self.runtime_s.zip(self.guest_runtime_s)?;
         // A busy host may take half a second to pass on a message.
         ((model_s - guest_s).abs() > 0.01 * model_s + 0.5 * speed).then(|| {

@@ -3,7 +3,7 @@
 
 mod definition;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -146,23 +146,30 @@ impl Workload {
         self.files.contains_key(&Path::new(&self.name).join(script))
     }
 
-    /// Says what to install, if the host lacks something that the definition lists.
-    pub(crate) fn check_host(&self) -> Result<()> {
-        let Definition { programs, needs, files, packages, .. } = &self.definition;
-        let present =
-            |path: &Path| host::find(path).is_some() || path.is_absolute() && path.exists();
-        let Some(missing) = programs.iter().chain(needs).chain(files).find(|path| !present(path))
-        else {
-            return Ok(());
-        };
-        let what = format!("{missing:?}, which the workload {:?} needs,", self.name);
+    /// Says what to install, all in one go, if the host lacks something that these workloads list.
+    pub fn check_host(workloads: &[Self]) -> Result<()> {
+        let mut lacking = workloads
+            .iter()
+            .filter_map(|workload| Some((workload, workload.missing()?)))
+            .peekable();
+        let Some((first, missing)) = lacking.peek() else { return Ok(()) };
+        let what = format!("{missing:?}, which the workload {:?} needs,", first.name);
+        let packages: BTreeSet<_> =
+            lacking.flat_map(|(workload, _)| workload.packages()).cloned().collect();
         Err(if packages.is_empty() {
             Error::Invalid(format!(
                 "{what} is not on this host: install it, or correct the {DEFINITION}"
             ))
         } else {
-            Error::NotInstalled { what, packages: packages.join(" ") }
+            Error::NotInstalled { what, packages: Vec::from_iter(packages).join(" ") }
         })
+    }
+
+    fn missing(&self) -> Option<&PathBuf> {
+        let Definition { programs, needs, files, .. } = &self.definition;
+        let present =
+            |path: &Path| host::find(path).is_some() || path.is_absolute() && path.exists();
+        programs.iter().chain(needs).chain(files).find(|path| !present(path))
     }
 
     /// Adds its folder, and those of the workloads it uses, under `dir`.
@@ -247,7 +254,8 @@ mod tests {
         let definition = "format = 1\nprograms = ['no-such-player']\npackages = ['player']";
         fs::write(dir.path().join(DEFINITION), definition).unwrap();
         fs::write(dir.path().join(RUN), "").unwrap();
-        let error = Workload::find(dir.path()).unwrap().check_host().unwrap_err().to_string();
+        let error =
+            Workload::check_host(&[Workload::find(dir.path()).unwrap()]).unwrap_err().to_string();
         assert!(
             error.contains("no-such-player") && error.contains("apt-get install player"),
             "{error}"

@@ -95,10 +95,24 @@ impl Args {
         self.check_inputs_survive(&experiment, &comparisons, &page)?;
         drowse_lab::catch_interrupts()?;
 
-        let mut shown: Vec<Report> = Vec::new();
+        let (mut shown, mut failed) = (Vec::<Report>::new(), Vec::new());
         for Comparison { plan, policies, outs } in &comparisons {
             let runs = outs.iter().map(|out| experiment.run(plan, policies, out));
-            let mut runs = runs.collect::<Result<Vec<_>, _>>()?;
+            let mut runs = match runs.collect::<Result<Vec<_>, _>>() {
+                Ok(runs) => runs,
+                Err(error)
+                    if comparisons.len() == 1
+                        || matches!(error, drowse_lab::Error::Interrupted) =>
+                {
+                    return Err(error.into());
+                }
+                // A suite takes hours, so one failure must not cost the rest.
+                Err(error) => {
+                    tracing::error!("{}: {error}", plan.name());
+                    failed.push(plan.name());
+                    continue;
+                }
+            };
             let mut text = match &runs[0][..] {
                 [only] => drowse_view::summary(only),
                 several => drowse_view::comparison(several),
@@ -113,6 +127,11 @@ impl Args {
                 drowse_report::write_atomically(&page, drowse_view::page(&shown, &[]).as_bytes())?;
             }
         }
+        anyhow::ensure!(
+            failed.is_empty(),
+            "{} failed, as said above; the other results are in {out:?}",
+            failed.join(" and ")
+        );
         let result = if self.no_html { &out } else { &page };
         Ok(drowse_view::print(&format!("Results: {}\n", printable(&result.to_string_lossy())))?)
     }
@@ -122,7 +141,9 @@ impl Args {
         let out = |name| self.out.clone().unwrap_or_else(|| Path::new(DEFAULT_OUT).join(name));
         if self.workload.as_ref().is_some_and(|name| name.as_os_str() == SUITE) {
             let out = out(SUITE);
-            let comparisons = Workload::all_built_in()?.into_iter().map(|workload| {
+            let workloads = Workload::all_built_in()?;
+            Workload::check_host(&workloads)?;
+            let comparisons = workloads.into_iter().map(|workload| {
                 let presets =
                     if self.presets.is_empty() { workload.presets() } else { &self.presets };
                 let policies = policies::choose(&self.policy, presets)?;

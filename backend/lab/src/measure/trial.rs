@@ -1,0 +1,157 @@
+//! One policy's run of a plan, and the files that it leaves.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use drowse_engine::{Policy, Preset};
+use drowse_report::Report;
+use indicatif::MultiProgress;
+
+use super::plan::{Plan, Stage, Subject};
+use super::progress::Progress;
+use super::server::Server;
+use super::watch::{Findings, Watch};
+use super::{Experiment, image};
+use crate::error::Doing;
+use crate::{Result, host};
+
+const REPORT: &str = "json";
+const RECORDING: &str = "drowse";
+const LOG: &str = "log";
+const FAILED_LOG: &str = "failed.log";
+const DISK: &str = "img";
+/// The folder, inside the output folder, for what training runs leave.
+const TRAINING: &str = "training";
+
+/// One policy's turn.
+pub(super) struct Trial<'a> {
+    pub(super) experiment: &'a Experiment,
+    pub(super) plan: &'a Plan,
+    pub(super) policy: &'a Policy,
+    pub(super) bars: &'a MultiProgress,
+    pub(super) pristine: &'a Path,
+    /// Holds its disk, its NVCache and, until it has succeeded, its results.
+    pub(super) scratch: &'a Path,
+    pub(super) out: &'a Path,
+}
+
+impl Trial<'_> {
+    pub(super) fn run(&self) -> Result<Report> {
+        if let Subject::Image { .. } = self.plan.subject {
+            return self.boot(Stage::Measured, self.out);
+        }
+        image::copy(self.pristine, &self.scratch_file(DISK))?;
+        if self.plan.trains(self.policy) {
+            self.boot(Stage::Training, &self.out.join(TRAINING))?;
+        }
+        let report = self.boot(Stage::Measured, self.out)?;
+        if self.experiment.keeps_disks {
+            self.keep(DISK, self.out)?;
+        }
+        Ok(report)
+    }
+
+    fn boot(&self, stage: Stage, out: &Path) -> Result<Report> {
+        let (plan, preset) = (self.plan, self.policy.preset);
+        fs::create_dir_all(out).doing("make", out)?;
+        let with_agent = !plan.options.no_agent;
+        let mut server = Server::start(self.serve_command(), self.policy, with_agent)?;
+        let mut guest = plan.guest(stage, &self.experiment.drowse)?.disk(server.disk_socket());
+        if with_agent {
+            guest = guest.vsock(server.vsock_socket());
+        }
+        let mut guest = guest.boot()?;
+
+        let note = if stage == Stage::Training { " (training)" } else { "" };
+        let progress = Progress::new(self.bars, &format!("{} {preset}{note}", plan.name));
+        let shows_output = self.experiment.shows_output;
+        let findings =
+            Watch { plan, stage, guest: &mut guest, server: &mut server, progress, shows_output }
+                .until_done();
+        // QEMU goes first, so that no request can come after the last write-back.
+        let log = guest.kill();
+        let failed_log = file(out, preset, FAILED_LOG);
+        let findings = findings.inspect_err(|_| drop(fs::write(&failed_log, &log)))?;
+        let warnings = server.stop()?;
+
+        let report = self.report(stage, findings)?;
+        self.keep(RECORDING, out)?;
+        drowse_report::write_atomically(&file(out, preset, LOG), (log + &warnings).as_bytes())?;
+        report.write(&file(out, preset, REPORT))?;
+        // It would be taken for this run's.
+        let _ = fs::remove_file(failed_log);
+        Ok(report)
+    }
+
+    /// The server's report, with what the guest found.
+    fn report(&self, stage: Stage, findings: Findings) -> Result<Report> {
+        let mut warnings = findings.warnings(self.plan.speed);
+        if stage == Stage::Training && self.policy.nvcache.size.0 > 0 {
+            warnings
+                .push("a training run is not charged for what it leaves in the flash log".into());
+        }
+        let mut settings =
+            self.plan.settings(stage == Stage::Measured && self.plan.trains(self.policy));
+        settings.extend(findings.machine);
+        let mut report =
+            findings.snapshot.map_or_else(|| Report::read(&self.scratch_file(REPORT)), Ok)?;
+        report.run.warnings.extend(warnings);
+        report.workload = Some(drowse_report::Workload {
+            name: self.plan.name.clone(),
+            runtime_s: findings.runtime_s.unwrap_or(report.duration_s),
+            metrics: findings.metrics,
+            settings,
+        });
+        Ok(report)
+    }
+
+    fn serve_command(&self) -> Command {
+        let mut serve = Command::new(&self.experiment.drowse);
+        serve.arg("serve").arg(format!("--name={}", self.plan.name));
+        serve.args(["--speed", &self.plan.speed.to_string()]);
+        serve.arg("--image");
+        match &self.plan.subject {
+            Subject::Image { format, .. } => {
+                serve.arg(self.pristine).args(["--snapshot", "--format", format])
+            }
+            Subject::Workload(_) => serve.arg(self.scratch_file(DISK)),
+        };
+        let nvcache = (self.policy.nvcache.size.0 > 0).then_some(("--nvcache", "nvcache"));
+        for (flag, kind) in
+            [("--report", REPORT), ("--record", RECORDING)].into_iter().chain(nvcache)
+        {
+            serve.arg(flag).arg(self.scratch_file(kind));
+        }
+        if let Some(drive) = &self.experiment.drive {
+            serve.arg("--disk").arg(drive);
+        }
+        serve
+    }
+
+    fn scratch_file(&self, kind: &str) -> PathBuf {
+        file(self.scratch, self.policy.preset, kind)
+    }
+
+    /// Moves a file to `out`, which may be on another file system.
+    fn keep(&self, kind: &str, out: &Path) -> Result<()> {
+        let mut mv = host::tool("mv", "coreutils")?;
+        host::output(
+            mv.args(["-fT", "--"])
+                .args([self.scratch_file(kind), file(out, self.policy.preset, kind)]),
+        )
+        .map(drop)
+    }
+}
+
+fn file(dir: &Path, preset: Preset, kind: &str) -> PathBuf {
+    dir.join(format!("{preset}.{kind}"))
+}
+
+/// Every file that a trial under `preset` may write in `out`.
+pub(super) fn outputs(preset: Preset, out: &Path, keeps_disk: bool) -> Vec<PathBuf> {
+    let kinds = [REPORT, RECORDING, LOG, FAILED_LOG].into_iter().chain(keeps_disk.then_some(DISK));
+    kinds
+        .flat_map(|kind| [file(out, preset, kind), file(&out.join(TRAINING), preset, kind)])
+        .collect()
+}
