@@ -40,7 +40,7 @@ lint: ## Run rustfmt, clippy, shellcheck and the JavaScript type check
 	@cargo fmt --version >/dev/null && cargo clippy --version >/dev/null || \
 		rustup component add rustfmt clippy
 	cargo fmt --all --check
-	$(SOURCES) -name '*.sh' -exec shellcheck .ci/run .ci/install {} +
+	$(SOURCES) -type f \( -name '*.sh' -o -name run \) -exec shellcheck .ci/install {} +
 	$(SOURCES) -name '[jt]sconfig.json' -print | xargs -r -t -n 1 tsc --noEmit --checkJs --project
 	cargo clippy --workspace --all-targets -- -D warnings
 
