@@ -1,1 +1,10 @@
-//! End-to-end tests: agent.
+//! End-to-end tests of the guest agent and its link to the host.
+//!
+//! Only guests open AF_VSOCK sockets. An agent that runs on the test machine gets a Unix socket.
+
+mod blame;
+mod commands;
+mod extents;
+mod nas;
+mod rig;
+mod transports;

@@ -162,7 +162,9 @@ impl Watcher {
         trace.drain(|record| {
             let tid = record.tid();
             match probes.decode(&record) {
-                Some(Event::Spawned { tid: new, name, is_thread }) => programs.spawned(tid, new, name, is_thread),
+                Some(Event::Spawned { tid: new, name, is_thread }) => {
+                    programs.spawned(tid, new, name, is_thread)
+                }
                 Some(Event::Renamed { tid, name }) => programs.renamed(tid, name),
                 Some(event) => {
                     let actor = &mut || programs.actor(tid);

@@ -62,9 +62,16 @@ pub(super) enum Event<'a> {
     },
     CommitEnded,
     /// It created a thread or a process.
-    Spawned { tid: u32, name: &'a [u8], is_thread: bool },
+    Spawned {
+        tid: u32,
+        name: &'a [u8],
+        is_thread: bool,
+    },
     /// It gave a thread a name, as an exec does. Some kernels do not say which: then it is itself.
-    Renamed { tid: u32, name: &'a [u8] },
+    Renamed {
+        tid: u32,
+        name: &'a [u8],
+    },
 }
 
 type Decode = for<'a> fn(&'a Record<'a>, &[Field]) -> Event<'a>;
@@ -197,7 +204,8 @@ impl Probes {
     pub(super) fn enable(instance: &Instance) -> anyhow::Result<Self> {
         let mut probes = Self(vec![None; PROBES.len()]);
         for (slot, probe) in probes.0.iter_mut().zip(&PROBES[..ESSENTIAL]) {
- *slot = Some(probe.enable(instance)?); }
+            *slot = Some(probe.enable(instance)?);
+        }
         probes.enable_missing(instance);
         Ok(probes)
     }
