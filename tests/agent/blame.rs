@@ -27,6 +27,8 @@ as xfs-database 'echo x | dd of=/xfs/db conv=fsync status=none'
 sync
 as toucher 'chmod 600 /data/cold; sleep 1.5'
 as logger 'echo x >>/data/log; echo x >>/xfs/log-on-xfs' &
+as scratch 'echo x >/data/temporary; rm /data/temporary'
+as successor 'echo x >/data/reused'
 as auditor 'echo x >>/data/audit'
 wait
 echo 10 >/proc/sys/vm/dirty_expire_centisecs; echo 10 >/proc/sys/vm/dirty_writeback_centisecs
@@ -110,6 +112,12 @@ fn one_round_of_write_back_is_shared_out_among_those_who_dirtied_it() {
         let expected = format!("{program}<sh via kworker");
         assert_eq!(blamed(Access::Write, Route::WriteBack, file), [expected]);
     }
+}
+
+#[test]
+fn a_reused_inode_is_blamed_on_its_new_writer() {
+    let write_back = blamed(Access::Write, Route::WriteBack, "/data/reused");
+    assert_eq!(write_back, ["successor<sh via kworker"]);
 }
 
 #[test]

@@ -11,8 +11,8 @@ const PLANTED: [(&str, f64, f64); 4] = [
     ("indexer.sh", 1.85, 3.0),
     ("database.sh", 1.35, 4.0),
 ];
-/// The scripts count in whole seconds from a start that they round down.
-const EARLY_S: f64 = 2.0;
+/// The scripts count in whole seconds, from a start a little before the report's.
+const EARLY_S: f64 = 3.0;
 
 fn is_script(identity: &Identity, script: &str) -> bool {
     identity.name == script || identity.parent.as_deref() == Some(script)

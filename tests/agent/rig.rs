@@ -11,7 +11,7 @@ use drowse_prefetch::{FileHint, Hint};
 use drowse_testkit::PATIENCE;
 use tempfile::TempDir;
 
-pub const AGENT: &str = concat!(env!("CARGO_BIN_EXE_drowse"), "-agent");
+pub const AGENT: &str = env!("CARGO_BIN_EXE_drowse-agent");
 pub const SERIAL: &str = "drowse-test";
 
 pub struct Listening {

@@ -1,6 +1,9 @@
 //! The agent and `drowse serve` over vsock, through all that can happen to either.
 
+use drowse_control::Client;
+use drowse_engine::Command;
 use drowse_lab::{Ext4Image, Guest};
+use drowse_report::Report;
 use drowse_testkit::{Rig, Server};
 use serde_json::json;
 
@@ -16,8 +19,10 @@ connections() {
         dd if=/data/movie of=/dev/null bs=4096 count=1 iflag=direct status=none; sleep 0.3
     done
 }
+start() { agent=$(drowse-agent run --host vsock --host-timeout 2s --detach); }
+stop() { kill "$agent"; while [ -e /run/drowse-agent.sock ]; do sleep 0.1; done; }
 mount -o ro /dev/vda /data
-agent=$(drowse-agent run --host vsock --host-timeout 2s --detach)
+start
 drowse-agent hint /data/movie
 while echo ready && read -r line; do eval "$line"; done
 "#;
@@ -37,21 +42,26 @@ fn serve(rig: &Rig) -> Server {
 
 fn wait_for_hints(rig: &Rig, at_least: u64) {
     drowse_testkit::wait_for("hints to reach the engine", || {
-        let report = drowse_control::Client::new(rig.control()).status().unwrap();
+        let report = Client::new(rig.control()).status().unwrap();
         (report.hints.accepted >= at_least).then_some(())
     });
 }
 
 /// Each connection brings two hints: the reset, and the movie.
 #[test]
-fn hints_flow_after_a_pause_a_killed_server_and_a_reboot() {
+fn hints_and_blame_outlive_a_pause_a_killed_server_a_reboot_and_a_killed_agent() {
     let rig = Rig::new(DROWSE, 0);
     std::fs::create_dir(rig.path("files")).unwrap();
     std::fs::write(rig.path("files/movie"), [1; 65536]).unwrap();
+    std::fs::write(rig.path("files/cold"), [2; 4096]).unwrap();
     std::fs::remove_file(rig.image()).unwrap();
     Ext4Image::new(16 << 20).files(rig.path("files")).create(&rig.image()).unwrap();
     let server = serve(&rig);
-    let mut guest = Guest::script(SCRIPT).program(AGENT).memory_mib(384).allow_reboot();
+    let mut guest = Guest::script(SCRIPT)
+        .program(AGENT)
+        .module("vmw_vsock_virtio_transport")
+        .memory_mib(384)
+        .allow_reboot();
     for (kind, role, socket) in
         [("blk", "reconnect=1", rig.socket()), ("vsock", "server=on", rig.path("vsock"))]
     {
@@ -79,8 +89,18 @@ fn hints_flow_after_a_pause_a_killed_server_and_a_reboot() {
     guest.send_line("reboot -f").unwrap();
     guest.wait_for("ready").unwrap();
     wait_for_hints(&rig, 4);
+
+    guest.send_line("kill -9 $agent; sleep 0.2; cat /data/movie >/dev/null; start").unwrap();
+    guest.wait_for("ready").unwrap();
+    wait_for_hints(&rig, 5);
+
+    Client::new(rig.control()).command(Command::SpinDown).unwrap();
+    guest.send_line("md5sum /data/cold; stop").unwrap();
+    guest.wait_for("ready").unwrap();
     server.stop();
-    assert_eq!(rig.report()["link"]["bad_packets"], 0);
+    let report = Report::read(&rig.path("report.json")).unwrap();
+    let wake_up = report.wake_ups.last().unwrap();
+    assert_eq!((&*wake_up.culprit.name, report.link["bad_packets"]), ("md5sum", 0), "{wake_up:?}");
 }
 
 /// The server runs in the guest too, where vsock's loopback address is 1.

@@ -41,6 +41,10 @@ pub(super) enum Event<'a> {
         inode: u64,
     },
     WriteBackEnded,
+    /// An inode is gone with its dirty pages, and its number may be used again.
+    Freed {
+        inode: u64,
+    },
     /// It is about to write a file's dirty pages, for write-back or for itself.
     WritingPages(FileId),
     /// It began an `fsync`, which will end with [`Event::SyncEnded`].
@@ -177,6 +181,8 @@ const PROBES: &[Probe] = &[
         device: r.device(f[0]),
     }),
     probe(&["jbd2/jbd2_end_commit"], &[], |_, _| Event::CommitEnded),
+    probe(&["ext4/ext4_free_inode"], &["ino"], |r, f| Event::Freed { inode: r.number(f[0]) }),
+    probe(&["xfs/xfs_destroy_inode"], &["ino"], |r, f| Event::Freed { inode: r.number(f[0]) }),
     probe(&["xfs/xfs_trans_commit"], &["dev"], |r, f| Event::Journalled { device: r.device(f[0]) }),
     probe(&["xfs/xfs_file_fsync"], &["dev", "ino"], |r, f| Event::WritingPages(file(r, f))),
     probe(&["xfs/xfs_log_force"], &["dev"], |r, f| Event::Forced { device: r.device(f[0]) }),

@@ -210,6 +210,7 @@ impl Tracker {
                 let thread = self.thread(tid);
                 (thread.file, thread.duty) = (None, Some((Route::WriteBack, culprit)));
             }
+            Event::Freed { inode } => self.cleaned(inode),
             Event::WritingPages(file) => self.writing(running, file),
             Event::SyncBegan(file) => {
                 self.writing(running, file);
@@ -291,10 +292,15 @@ impl Tracker {
         }
     }
 
-    fn writing(&mut self, running: &Running<'_>, file: FileId) {
-        if let Some(dirtier) = self.dirtiers.get(file.inode) {
+    /// The next program to dirty this inode is the first again.
+    fn cleaned(&mut self, inode: u64) {
+        if let Some(dirtier) = self.dirtiers.get(inode) {
             dirtier.written = true;
         }
+    }
+
+    fn writing(&mut self, running: &Running<'_>, file: FileId) {
+        self.cleaned(file.inode);
         let thread = self.thread(running.tid);
         thread.file = Some((file, Use::Writing, running.at));
         if let Some((Route::WriteBack, Some(culprit))) = &mut thread.duty {

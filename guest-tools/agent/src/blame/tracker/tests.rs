@@ -104,6 +104,15 @@ fn write_back_is_blamed_on_the_first_dirtier_since_the_last_one() {
 }
 
 #[test]
+fn a_deleted_files_writer_is_not_blamed_for_the_next_file_with_its_inode() {
+    let mut stage = Stage::ext4();
+    stage.play(LOGGER, &[dirtied(12, 0), Event::Freed { inode: 12 }]);
+    stage.play(DATABASE, &[dirtied(12, 0)]);
+    stage.play(FLUSHER, &write_back(12));
+    assert_eq!(stage.queue(FLUSHER, "W", 9).1, Some(DATABASE));
+}
+
+#[test]
 fn write_back_of_an_inode_number_that_two_partitions_may_share_is_unknown() {
     let mut stage = Stage::new(&[volume(1, false), volume(2, false)]);
     stage.play(LOGGER, &[dirtied(12, 0)]);
