@@ -19,13 +19,14 @@ pub struct Volume {
 }
 
 impl Volume {
-    /// Each file system once, by its first mount: later ones may show only a part of it.
+    /// Each ext4 or XFS once, by its first mount: later ones may show only a part of it.
     pub fn all(disk: &Disk) -> Vec<Self> {
         let mut volumes: Vec<Self> = Vec::new();
         for mount in disk.mounts() {
             let is_visible =
                 fs::metadata(&mount.point).is_ok_and(|root| root.dev() == mount.device);
             if is_visible
+                && matches!(mount.fs_type.as_str(), "ext2" | "ext3" | "ext4" | "xfs")
                 && volumes.iter().all(|known| known.mount.device != mount.device)
                 && let Ok(place) = disk.placement(mount.device)
                 && let Ok(statistics) = rustix::fs::statvfs(&mount.point)

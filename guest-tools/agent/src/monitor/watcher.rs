@@ -127,8 +127,8 @@ impl Watcher {
             post(&context, &self.hoarder, hoard::Message::Mounted);
         }
         self.state.volumes = volumes;
-        context.count(|status| status.file_systems = self.state.volumes.len());
         let watched = self.watch(disk.device());
+        context.count(|status| status.file_systems = self.state.volumes.len());
         let write_back = &config.write_back;
         if write_back.enabled {
             let longest =

@@ -37,7 +37,8 @@ pub struct Deferrals {
 impl Deferrals {
     /// Whether a write-back now would write deferred data and nothing else.
     pub fn holds(&self) -> bool {
-        !self.due && self.exits.len() + self.closes.len() > 0
+        // A selected program may have written since the last events were read.
+        !self.due && self.processes.len() + self.exits.len() + self.closes.len() > 0
     }
 
     /// Call it just before everything is written back.

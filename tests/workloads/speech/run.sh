@@ -1,0 +1,4 @@
+#!/bin/sh
+# shellcheck disable=SC2154
+
+"$WORKLOAD/recognise.sh" test
