@@ -13,6 +13,7 @@ use drowse_protocol::Notice;
 pub use self::deferral::Deferrals;
 use self::schedule::{Schedule, Turn};
 pub use self::settings::Settings;
+use super::volumes::Volume;
 use super::{Context, Mail};
 use crate::disk::mounts;
 use crate::host::HostEvent;
@@ -41,7 +42,7 @@ pub fn run(context: &Context, inbox: &Receiver<Mail<()>>) {
             _ if !context.host.wants_hints() => {}
             Turn::Wait => {}
             Turn::Everything => {
-                rustix::fs::sync();
+                sync_everything(context);
                 context.count(|status| status.write_backs += 1);
             }
             Turn::OtherDisks => {
@@ -50,6 +51,17 @@ pub fn run(context: &Context, inbox: &Receiver<Mail<()>>) {
             }
         }
         schedule.finished(turn, watch::now());
+    }
+}
+
+fn sync_everything(context: &Context) {
+    rustix::fs::sync();
+    // `sync` writes metadata to its place after its last flush. The host would hold that for a
+    // minute and then wake the drive for it, which would start the next write-back, and so on.
+    for volume in context.host.disk().iter().flat_map(|disk| Volume::all(disk)) {
+        if let Some(Err(error)) = volume.open_device().map(|device| device.sync_data()) {
+            context.complain(format!("cannot flush {:?}: {error}", volume.mount.point));
+        }
     }
 }
 

@@ -21,17 +21,20 @@ pub struct Schedule {
     max_delay: Nanos,
     /// When the last write-back of everything ended.
     written: Nanos,
+    quiet_until: Nanos,
     pub next: Nanos,
 }
 
 impl Schedule {
     pub fn new(config: &WriteBack, now: Nanos) -> Self {
         let (interval, max_delay) = (config.interval, config.max_delay);
-        Self { interval, max_delay, written: now, next: now + interval }
+        Self { interval, max_delay, written: now, quiet_until: now, next: now + interval }
     }
 
     pub fn turn(&self, now: Nanos, active_phase_ended: bool, holds: bool) -> Turn {
-        if active_phase_ended && now >= self.written + self.interval * QUIET_SHARE {
+        // Writing deferred data keeps the drive up longer, so it pays only if it may save a wake-up.
+        let pays = !holds || now >= self.written + self.max_delay * 0.5;
+        if active_phase_ended && pays && now >= self.quiet_until {
             Turn::Everything
         } else if now < self.next {
             Turn::Wait
@@ -45,7 +48,10 @@ impl Schedule {
     pub fn finished(&mut self, turn: Turn, now: Nanos) {
         match turn {
             Turn::Wait => {}
-            Turn::Everything => (self.written, self.next) = (now, now + self.interval),
+            Turn::Everything => {
+                (self.written, self.next) = (now, now + self.interval);
+                self.quiet_until = now + self.interval * QUIET_SHARE;
+            }
             Turn::OtherDisks => {
                 self.next = (now + self.interval).min(self.written + self.max_delay)
             }
@@ -88,7 +94,7 @@ mod tests {
     }
 
     #[test]
-    fn deferred_data_goes_when_the_drive_is_up_anyway() {
-        assert_eq!(write_backs(150, &[100], true), [100]);
+    fn deferred_data_goes_with_an_active_phase_once_half_its_time_is_up() {
+        assert_eq!(write_backs(250, &[50, 110], true), [110]);
     }
 }
