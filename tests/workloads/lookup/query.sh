@@ -5,11 +5,22 @@ set -e
 
 awk -v seed="$1" -v count="$QUERIES" -v rows=$((MEGABYTES * 1024)) \
     'BEGIN { srand(seed); while (count--) print int(rand() * rows) }' >/tmp/asked
-# Waiting on an empty FIFO starts no process, so the pace holds on a slow processor.
+
+# The queries keep to a timetable, in hundredths of a second, so that a busy host does not stretch
+# the run. Reading the clock and waiting on an empty FIFO start no process.
 mkfifo /tmp/empty
+clock() {
+    read -r now _ </proc/uptime
+    now=${now%.*}${now#*.}
+}
+clock
+due=$now
 # sqlite3 leads a process group, as it would under an interactive shell.
 while read -r id; do
     echo "SELECT CAST(body AS INTEGER) FROM rows WHERE id = $id;"
-    read -r -t 0.5 _ <>/tmp/empty || true
+    due=$((due + 50))
+    clock
+    wait=$((due - now + 100))
+    [ "$wait" -le 100 ] || read -r -t "0.${wait#1}" _ <>/tmp/empty || true
 done </tmp/asked | setsid sqlite3 -readonly rows.db >/tmp/answered
 cmp /tmp/asked /tmp/answered

@@ -8,7 +8,7 @@ configure_linux() {
     mkdir src
     tar -xf package/usr/src/linux-source-*.tar.* -C src --strip-components=1 --wildcards \
         --no-wildcards-match-slash '*/Makefile' '*/Kbuild' '*/arch/x86' '*/include' '*/scripts' \
-        '*/tools/include' '*/init' '*/kernel' '*/lib' '*/mm' \
+        '*/tools/include' '*/init' '*/io_uring' '*/kernel' '*/lib' '*/mm' \
         --wildcards-match-slash '*/Kconfig*'
     rm -r package linux-source-*.deb
     make -s -C src tinyconfig prepare >/dev/null

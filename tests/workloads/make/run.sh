@@ -9,7 +9,6 @@ touch /tmp/started
 # shellcheck disable=SC2086
 setsid chroot . make -s -C /src $TARGETS
 umount dev
-drowse-lab metric files_made "$(find src -type f -name '*.o' -newer /tmp/started | wc -l)"
 # The time for which the processor had nothing to do but wait for the disk. Unlike the run time, it
 # does not vary with the host's load.
 drowse-lab metric disk_wait_s "$(awk '/^cpu / { print $6 / 100 }' /proc/stat)"
