@@ -26,7 +26,8 @@ fn last_to_act(at_s: f64, frame_s: f64) -> Option<&'static str> {
     since.min_by(|a, b| a.1.total_cmp(&b.1)).map(|(script, _)| script)
 }
 
-fn score(size: &str, frame_s: f64) {
+/// Runs the workload, and checks that 95% of its wake-ups are blamed rightly.
+fn run_and_score(size: &str, frame_s: f64) -> Report {
     let out = tempfile::tempdir().unwrap();
     let run = Command::new(env!("CARGO_BIN_EXE_drowse"))
         .args(["run", "nas", "--policy", "baseline", "--size", size, "--out"])
@@ -40,6 +41,21 @@ fn score(size: &str, frame_s: f64) {
     });
     println!("{} of {} wake-ups blamed rightly", right.len(), report.wake_ups.len());
     assert!(right.len() >= 20 && right.len() >= 19 * wrong.len(), "wrong: {wrong:#?}");
+    report
+}
+
+/// The quick size has too few rounds to show every period.
+#[test]
+#[ignore = "takes 45 seconds"]
+fn quick_nas_blames_the_planted_culprits() {
+    run_and_score("quick", 60.0);
+}
+
+#[test]
+#[ignore = "takes three minutes"]
+fn full_nas_blames_the_planted_culprits_with_their_periods() {
+    let frame_s = 180.0;
+    let report = run_and_score("full", frame_s);
     for (script, _, period) in PLANTED {
         let culprit = report.culprits.iter().find(|culprit| is_script(&culprit.identity, script));
         let (found_s, planted_s) = (culprit.and_then(|culprit| culprit.period_s), period * frame_s);
@@ -49,16 +65,4 @@ fn score(size: &str, frame_s: f64) {
             "{script}"
         );
     }
-}
-
-#[test]
-#[ignore = "takes 45 seconds"]
-fn quick_nas_blames_the_planted_culprits_with_their_periods() {
-    score("quick", 60.0);
-}
-
-#[test]
-#[ignore = "takes three minutes"]
-fn full_nas_blames_the_planted_culprits_with_their_periods() {
-    score("full", 180.0);
 }
