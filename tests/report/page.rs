@@ -41,7 +41,7 @@ fn a_weeks_timeline_zooms_moves_and_explains_a_wake_up() {
     assert_eq!(changed_range(&mut browser, &moved), whole);
     assert!(browser.eval(PIXELS) == pixels);
 
-    browser.eval("document.querySelector('details').open = true");
+    browser.eval("document.querySelector('details:has([data-at])').open = true");
     browser.drag("tr[data-at]:last-child", 0.5, 0.5);
     assert_eq!(changed_range(&mut browser, &whole), "6d 23:58:40 to 7d 0:00:00");
     assert_has(

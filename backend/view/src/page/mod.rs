@@ -89,7 +89,7 @@ fn group_section(group: &Group) -> Markup {
             }
             @for (label, report) in group.iter() {
                 @if !report.culprits.is_empty() {
-                    div.card { (table(&titled(label, tables::culprits(report, usize::MAX, true)), Some(palette))) }
+                    div.card { (table(&titled(label, tables::culprits(report, usize::MAX, false)), Some(palette))) }
                 }
                 (card(&titled(label, tables::phases(report))))
                 @if let Some(what_if) = &report.what_if {
@@ -109,6 +109,8 @@ fn group_section(group: &Group) -> Markup {
                 (card(&Table { title: "Bounds and wear".into(), ..tables::outlook(group) }))
             }
             @for (label, report) in group.iter() {
+                @let by_file = Table { title: "Culprits, file by file".into(), ..tables::culprits(report, usize::MAX, true) };
+                (folded(titled(label, by_file), Some(palette)))
                 (folded(titled(label, tables::wake_ups(report, LISTED_WAKE_UPS)), Some(palette)))
                 (folded(titled(label, Table { title: "States".into(), ..tables::states(report) }), None))
             }
