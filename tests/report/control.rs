@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::process::{Command, Stdio};
 
 use drowse_control::Client;
@@ -65,7 +65,10 @@ fn the_disks_socket_or_its_folder_leads_to_the_control_socket() {
     let (rig, _server) = serve("vm");
     spin_down(&rig);
     assert_has(&output(&rig, "ctl -c blk.sock status"), &["vm  baseline  standby"]);
-    assert_eq!(output(&rig, "top . blk.sock blk.sock.ctl").matches("vm  baseline  standby").count(), 1);
+    assert_eq!(
+        output(&rig, "top . blk.sock blk.sock.ctl").matches("vm  baseline  standby").count(),
+        1
+    );
 }
 
 #[test]
@@ -75,6 +78,17 @@ fn metrics_cover_several_servers() {
     let text = output(&one, &format!("ctl -c . -c {} metrics", two.control().display()));
     assert_has(&text, &["drowse_standby{vm=\"one\"} 0\ndrowse_standby{vm=\"two\"} 1\n"]);
     assert_eq!(text.matches("# TYPE drowse_spin_ups_total counter").count(), 1);
+}
+
+#[test]
+fn a_dead_server_in_a_folder_of_vms_hides_no_other() {
+    let (rig, _server) = serve("alive");
+    fs::create_dir_all(rig.path("run/a")).unwrap();
+    drop(UnixListener::bind(rig.path("run/a/dead.ctl")).unwrap());
+    std::os::unix::fs::symlink(rig.path(""), rig.path("run/b")).unwrap();
+    let (status, text) = run(&rig, "ctl -c run metrics");
+    assert_eq!(status, 1);
+    assert_has(&text, &["{vm=\"alive\"}", "dead.ctl"]);
 }
 
 #[test]

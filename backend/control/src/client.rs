@@ -33,7 +33,7 @@ impl Client {
         Self { path: if is_socket(&beside) { beside } else { path } }
     }
 
-    /// A client for each path, and for a folder one for each `*.ctl` socket in it.
+    /// A client for each path, and for a folder one for each `*.ctl` socket in it or one level down.
     pub fn for_each(paths: &[PathBuf]) -> Result<Vec<Self>, ControlError> {
         let mut clients = Vec::new();
         for path in paths {
@@ -41,13 +41,14 @@ impl Client {
                 clients.push(Self::new(path));
                 continue;
             }
-            let entries =
-                fs::read_dir(path).map_err(|error| ControlError::Connect(path.clone(), error))?;
-            let mut found: Vec<_> = (entries.flatten().map(|entry| entry.path()))
-                .filter(|path| {
-                    path.extension().is_some_and(|own| own == EXTENSION) && is_socket(path)
-                })
-                .collect();
+            let inside =
+                entries(path).map_err(|error| ControlError::Connect(path.clone(), error))?;
+            // The systemd unit gives each VM a folder of its own.
+            let below = inside.iter().flat_map(|entry| entries(entry).unwrap_or_default());
+            let mut found: Vec<_> = below.chain(inside.clone()).collect();
+            found.retain(|path| {
+                path.extension().is_some_and(|own| own == EXTENSION) && is_socket(path)
+            });
             if found.is_empty() {
                 return Err(ControlError::EmptyFolder(path.clone()));
             }
@@ -112,6 +113,10 @@ impl Client {
     fn no_answer(&self, why: &str) -> ControlError {
         ControlError::NoAnswer(self.path.clone(), printable(why))
     }
+}
+
+fn entries(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect()
 }
 
 fn is_socket(path: &Path) -> bool {

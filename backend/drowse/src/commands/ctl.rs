@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use drowse_control::Client;
 use drowse_engine::Command;
-use drowse_report::write_unless_precious;
+use drowse_report::{Report, write_unless_precious};
 
 use crate::Usage;
 
@@ -53,24 +53,40 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         return Err(Usage(why.into()).into());
     }
     let clients = Client::for_each(&args.control)?;
-    let statuses = || clients.iter().map(Client::status).collect::<Result<Vec<_>, _>>();
+
     let command = |command| Ok(clients.iter().try_for_each(|client| client.command(command))?);
     match args.action {
-        Action::Status { json: false } => output(None, &drowse_view::status_table(&statuses()?)),
-        Action::Status { json: true } => statuses()?
-            .iter()
-            .try_for_each(|status| output(None, &(serde_json::to_string(status)? + "\n"))),
+        Action::Status { json: false } => show_statuses(&clients, None, drowse_view::status_table),
+        Action::Status { json: true } => show_statuses(&clients, None, |statuses| {
+            statuses.iter().map(|status| format!("{}\n", serde_json::json!(status))).collect()
+        }),
         Action::Snapshot { file } => match &clients[..] {
             [client] => output(file.as_deref(), &client.snapshot()?.to_json()),
             _ => Err(Usage("a snapshot is of one server: give one control socket".into()).into()),
         },
-        Action::Metrics { file } => output(file.as_deref(), &drowse_view::prometheus(&statuses()?)),
+        Action::Metrics { file } => {
+            show_statuses(&clients, file.as_deref(), drowse_view::prometheus)
+        }
         Action::Mark { name } => Ok(clients.iter().try_for_each(|client| client.mark(&name))?),
         Action::Reset => command(Command::StartMeasuring),
         Action::SpinDown => command(Command::SpinDown),
         Action::Dock => command(Command::Dock),
         Action::Undock => command(Command::Undock),
     }
+}
+
+/// Shows the servers that answer, so that one that has died hides no other, and then fails for it.
+pub fn show_statuses(
+    clients: &[Client],
+    file: Option<&Path>,
+    show: fn(&[Report]) -> String,
+) -> anyhow::Result<()> {
+    let (mut statuses, mut outcome) = (Vec::new(), Ok(()));
+    for client in clients {
+        outcome = outcome.and(client.status().map(|status| statuses.push(status)));
+    }
+    output(file, &show(&statuses))?;
+    Ok(outcome?)
 }
 
 fn output(file: Option<&Path>, text: &str) -> anyhow::Result<()> {

@@ -31,8 +31,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     }
     let clients = Client::for_each(&args.controls)?;
     if args.once || !io::stdout().is_terminal() {
-        let statuses = clients.iter().map(Client::status).collect::<Result<Vec<_>, _>>()?;
-        return Ok(drowse_view::print(&drowse_view::status_table(&statuses))?);
+        return super::ctl::show_statuses(&clients, None, drowse_view::status_table);
     }
     let source = |client: Client| Source {
         name: client.path().display().to_string(),
