@@ -63,8 +63,9 @@ fn build(dir: &Path) -> Result<()> {
         // The system's lists are often stale or empty, and only root may refresh them.
         tracing::debug!("fetching package lists of our own, because {error}");
         let apt = Apt { lists: Some(&lists) };
-        host::output(apt.command("apt-get")?.arg("update"))?;
-        apt.download(&debs)?;
+        // The update fails if any source is out of reach, though it may not be one that we need.
+        let updated = host::output(apt.command("apt-get")?.arg("update"));
+        apt.download(&debs).map_err(|error| updated.err().unwrap_or(error))?;
     }
     for deb in fs::read_dir(&debs).doing("list", &debs)?.flatten() {
         host::output(host::tool("dpkg-deb", "dpkg")?.arg("-x").arg(deb.path()).arg(&tree))?;

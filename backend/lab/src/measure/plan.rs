@@ -178,7 +178,8 @@ impl Plan {
 
     fn small_guest(&self, workload: &Workload, stage: Stage, drowse: &Path) -> Result<Guest> {
         let definition = &workload.definition;
-        let mut guest = Guest::script(self.driver(definition, stage));
+        // The host finds the guest's memory before the boot, and not in the middle of a read.
+        let mut guest = Guest::script(self.driver(definition, stage)).qemu_args(["-mem-prealloc"]);
         let root = &mut guest.root;
         workload.add_to(root, GUEST_WORKLOADS.as_ref())?;
         root.add_bytes("/usr/local/bin/drowse-lab", GUEST_TOOL);
