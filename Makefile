@@ -11,12 +11,14 @@ LINT_PACKAGES := shellcheck=shellcheck tsc=node-typescript
 TEST_PACKAGES := btrfs-progs chromium=chromium dmsetup fio lame libvirt-clients libxml2-utils \
 	mtools ovmf sqlite3 strace syslinux systemd-analyze=systemd xfsprogs
 
+RECORDINGS := mpeg:full nas:quick server:quick
+
 # More than there are cores, since most tests wait for a guest or a modelled drive.
 TEST_THREADS ?= $(shell expr $$(nproc) + 2)
 
 SOURCES = find . -path ./target -prune -o -path ./.git -prune -o -path ./drowse-out -prune -o
 
-.PHONY: help build demo test lint suite bench fuzz static-agent deb
+.PHONY: help build demo test lint suite recordings bench fuzz static-agent deb
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -47,6 +49,14 @@ lint: ## Run rustfmt, clippy, shellcheck and the JavaScript type check
 suite: build ## Run every workload under its presets; SIZE=full for the published figures
 	@.ci/install $(DEMO_PACKAGES) $$($(DROWSE) guest workloads | sed -n 's/^ *needs: //p')
 	$(DROWSE) run suite --size $(or $(SIZE),quick)
+
+recordings: build ## Record again the baseline runs that are built into drowse replay
+	@.ci/install $(DEMO_PACKAGES) sqlite3
+	set -e; for run in $(RECORDINGS); do \
+		name=$${run%:*}; \
+		$(DROWSE) run $$name --size $${run#*:} --out drowse-out/$$name; \
+		zstd -19 -qf drowse-out/$$name/baseline.drowse -o backend/replay/recordings/$$name.drowse.zst; \
+	done
 
 bench: build ## Measure the server's throughput beside qemu-storage-daemon's
 	@.ci/install qemu-system-x86_64=qemu-system-x86
