@@ -149,11 +149,16 @@ impl Guard for ImageGuard {
             None => fremovexattr(&self.file, ATTRIBUTE),
         };
         match (result, bytes) {
-            (Ok(()), _) => {
+            (Ok(()), _) | (Err(Errno::NODATA), None) => {
                 self.file.sync_all().doing("sync", &self.path)?;
                 self.remove_mark_file()
             }
-            (Err(Errno::NODATA | Errno::OPNOTSUPP), None) => self.remove_mark_file(),
+            (Err(Errno::OPNOTSUPP), None) => {
+                self.remove_mark_file()?;
+                // Whoever removed it before may not have. The folder need not exist.
+                let _ = sync_folder_of(&self.mark_file);
+                Ok(())
+            }
             (Err(Errno::OPNOTSUPP), Some(bytes)) => {
                 let action = match self.metadata.is_file() {
                     true => "write the image's NVCache mark (its folder must be writable) to",

@@ -74,9 +74,9 @@ impl NvCache {
         }
         let needs_stamp = medium.superblock.warm.is_some() || access == Access::ReadOnly;
         let stamp = needs_stamp.then(|| guard.stamp()).flatten();
-        if let Some(mark) = mark.as_ref().filter(|_| writable) {
-            // A killed process may have left it unsynced, and what follows relies on it.
-            guard.set_mark(Some(mark))?;
+        if writable {
+            // A killed process may have left the mark, or its removal, unsynced.
+            guard.set_mark(mark.as_ref())?;
         }
         medium.storage.sync().doing("sync", &log)?;
 
