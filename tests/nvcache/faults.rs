@@ -1,0 +1,72 @@
+//! Devices that fail under a running server. `strace` makes the system calls fail.
+
+use std::process::Command;
+
+use rustix::process::Signal;
+
+use crate::*;
+
+/// A server in which `calls` on `file` fail with `error`, from each thread's `from`th on. Start-up
+/// makes its own calls on another thread, fewer than ten of each.
+fn failing(rig: &Rig, file: &str, calls: &str, error: &str, from: &str) -> Server {
+    File::options().create(true).append(true).open(rig.path("flash")).unwrap();
+    let serve = rig.serve_command(CACHED);
+    let mut command = Command::new("strace");
+    command.current_dir(rig.path("")).args(["-D", "-f", "--seccomp-bpf", "-o", "calls.log", "-P"]);
+    command.arg(rig.path(file)).arg(format!("--trace={calls}"));
+    command.arg(format!("--inject={calls}:error={error}:when={from}"));
+    command.arg(serve.get_program()).args(serve.get_args());
+    rig.start(command)
+}
+
+/// Commits each of 20 pages twice, the second time with its true contents.
+fn commit_pages(server: &Server) {
+    let mut client = server.client();
+    for (number, data) in (0..20).map(|n| (n, page(99))).chain((0..20).map(|n| (n, page(n)))) {
+        client.write(offset(number), &data).and_then(|()| client.flush()).unwrap();
+    }
+}
+
+fn falls_back_to_the_drive(calls: &str, error: &str, from: &str) {
+    let rig = rig();
+    let server = failing(&rig, "flash", calls, error, from);
+    commit_pages(&server);
+    assert!(server.log().contains("the drive must stand in"), "{}", server.log());
+    server.kill();
+    assert_eq!(pages_in_image(&rig, 20).len(), 20);
+    // The log's old records must not come back over them.
+    rig.serve(CACHED).stop();
+    assert_eq!(pages_in_image(&rig, 20).len(), 20);
+}
+
+#[test]
+fn a_full_flash_device_falls_back_to_the_drive() {
+    falls_back_to_the_drive("pwrite64", "ENOSPC", "10+");
+}
+
+#[test]
+fn a_flash_device_that_cannot_sync_falls_back_to_the_drive() {
+    falls_back_to_the_drive("fdatasync", "EIO", "10+");
+}
+
+#[test]
+fn one_failed_flash_sync_is_not_made_good_by_the_next() {
+    falls_back_to_the_drive("fdatasync", "EIO", "10");
+}
+
+#[test]
+fn a_failing_image_gives_the_guest_an_error_and_keeps_the_log() {
+    let rig = rig();
+    let mut server = failing(&rig, "disk.img", "pwrite64,pwritev,pwritev2", "EIO", "1+");
+    let mut client = server.client();
+    let logged =
+        (0..1000).take_while(|&n| client.write(offset(n), &page(n)).is_ok()).count() as u64;
+    assert!((50..1000).contains(&logged), "{logged}");
+    assert!(client.read(0, PAGE).unwrap() == page(0));
+    server.signal(Signal::TERM);
+    assert!(!server.wait().success());
+    assert!(server.log().contains("drowse nvcache drain"), "{}", server.log());
+    refuses(&rig, &[], &["is stale"]);
+    succeeds(&rig, "drain flash");
+    assert_eq!(pages_in_image(&rig, logged).len() as u64, logged);
+}
