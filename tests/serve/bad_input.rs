@@ -106,6 +106,16 @@ fn a_qcow2_image_that_is_damaged_or_lacks_its_backing_file() {
 }
 
 #[test]
+fn an_encrypted_qcow2_image() {
+    let rig = rig(MIB);
+    rig.make_qcow2(json!({"size": MIB}));
+    let mut image = fs::read(rig.image()).unwrap();
+    image[35] = 1;
+    fs::write(rig.image(), image).unwrap();
+    refused(&rig, "--format qcow2", 1, &["encrypted", "qemu-img convert"]);
+}
+
+#[test]
 fn a_socket_in_use_and_its_server_carries_on() {
     let rig = rig(MIB);
     let server = rig.serve(&["--vsock", "vsock.sock"]);

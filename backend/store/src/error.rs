@@ -27,7 +27,7 @@ pub enum ImageError {
     #[error("{0:?} is not a qcow2 image: leave out --format qcow2 to serve it as raw")]
     NotQcow2(PathBuf),
     #[error(
-        "cannot use the qcow2 image {0:?} ({1}): repair it with `qemu-img check -r all`, or convert it to raw"
+        "cannot use the qcow2 image {0:?} ({1}): make a plain copy with `qemu-img convert`, or if it is damaged, run `qemu-img check -r all`"
     )]
     Qcow2(PathBuf, io::Error),
     #[error("cannot keep the snapshot's changes in {0:?} ({1}): set TMPDIR to a folder with room")]

@@ -1,19 +1,15 @@
 //! An open, locked image of any format.
 
-use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use drowse_prefetch::Extent;
 
 use crate::lock::open_locked;
-use crate::qcow2::Qcow2;
+use crate::qcow2::{Qcow2, is_qcow2};
 use crate::raw::Raw;
 use crate::snapshot::Snapshot;
 use crate::{ImageError, Spans};
-
-const QCOW2_MAGIC: [u8; 4] = *b"QFI\xfb";
 
 /// How the file holds the disk. It is never guessed: a guest could write any header to a raw disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -128,10 +124,4 @@ impl Image {
         }
         Ok(())
     }
-}
-
-fn is_qcow2(file: &File) -> io::Result<bool> {
-    let mut magic = [0; 4];
-    file.read_at(&mut magic, 0)?;
-    Ok(magic == QCOW2_MAGIC)
 }

@@ -9,7 +9,7 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
@@ -27,6 +27,9 @@ use crate::raw::Raw;
 const BOUNCE_BYTES: usize = 256 << 10;
 const MAX_BACKING_FILES: usize = 16;
 
+const MAGIC: [u8; 4] = *b"QFI\xfb";
+const CRYPT_METHOD_OFFSET: u64 = 32;
+
 type Storage = imago::file::File;
 
 pub(crate) struct Qcow2 {
@@ -38,6 +41,7 @@ pub(crate) struct Qcow2 {
 impl Qcow2 {
     /// Also returns the size of the disk.
     pub fn open(path: &Path, file: File, writable: bool) -> io::Result<(Self, u64)> {
+        refuse_encrypted(&file)?;
         let flags = libc::O_DSYNC | (fcntl_getfl(&file)? & OFlags::NOATIME).bits() as i32;
         let ordered = (File::options().read(true).write(writable).custom_flags(flags))
             .open(format!("/proc/self/fd/{}", file.as_raw_fd()))?;
@@ -124,6 +128,23 @@ impl Layer for Qcow2 {
     }
 }
 
+pub(crate) fn is_qcow2(file: &File) -> io::Result<bool> {
+    Ok(header_field(file, 0)? == MAGIC)
+}
+
+/// `imago` would serve the ciphertext, and write plain data among it.
+fn refuse_encrypted(file: &File) -> io::Result<()> {
+    if is_qcow2(file)? && header_field(file, CRYPT_METHOD_OFFSET)? != [0; 4] {
+        return Err(io::Error::other("it is encrypted"));
+    }
+    Ok(())
+}
+
+fn header_field(file: &File, offset: u64) -> io::Result<[u8; 4]> {
+    let mut field = [0; 4];
+    file.read_at(&mut field, offset).map(|_| field)
+}
+
 /// Version 2 of the format cannot mark a cluster as zeros.
 fn overwrite_with_zeros(tables: &FormatAccess<Storage>, extent: Extent) -> io::Result<()> {
     let (zeros, mut at) = (vec![0; BOUNCE_BYTES], extent.offset);
@@ -158,6 +179,7 @@ impl ImplicitOpenGate<Storage> for BackingFiles {
         }
         let path = options.get_filename().ok_or(io::ErrorKind::NotFound)?;
         let file = open_locked(path, false).map_err(io::Error::other)?;
+        refuse_encrypted(&file)?;
         Storage::from_open_file(file, options.write(false))
     }
 }
