@@ -19,6 +19,9 @@ use super::{Core, Ending, Letter};
 /// A timer is set this much early and the rest is polled, since waking takes about this long.
 const WAKE_AHEAD: Duration = Duration::from_micros(100);
 
+/// From Linux 6.12 a thread that asks for a shorter slice than the default runs sooner when it wakes.
+const TIME_SLICE: Duration = Duration::from_micros(300);
+
 /// After a crash workers may still be writing to its buffers, so it is dropped only on purpose.
 type Held = ManuallyDrop<Box<Core>>;
 
@@ -34,8 +37,7 @@ pub(super) fn spawn(core: Core) -> io::Result<oneshot::Receiver<Ending>> {
     for first in [None, Some(ManuallyDrop::new(Box::new(core)))] {
         let shared = Arc::clone(&shared);
         thread::Builder::new().name("data".into()).spawn(move || {
-            // By default a timer may be 50 microseconds late.
-            let _ = rustix::thread::set_current_timer_slack(NonZero::new(1));
+            ask_to_wake_promptly();
             let ending = catch_unwind(AssertUnwindSafe(|| take_turns(first, &shared.seat)));
             let ended = shared.ended.lock().unwrap_or_else(PoisonError::into_inner).take();
             if let (Some(ended), Ok(ending)) = (ended, ending) {
@@ -44,6 +46,23 @@ pub(super) fn spawn(core: Core) -> io::Result<oneshot::Receiver<Ending>> {
         })?;
     }
     Ok(ending)
+}
+
+/// Needs no privileges, and takes no larger share of the processor. Failure costs only accuracy.
+fn ask_to_wake_promptly() {
+    // By default a timer may be 50 microseconds late.
+    let _ = rustix::thread::set_current_timer_slack(NonZero::new(1));
+    // SAFETY: all zeros is a valid `sched_attr`, and both calls keep within the size they are given.
+    unsafe {
+        let mut attributes: libc::sched_attr = std::mem::zeroed();
+        let size = size_of_val(&attributes);
+        if libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attributes, size, 0) == 0
+            && attributes.sched_policy == libc::SCHED_OTHER as u32
+        {
+            attributes.sched_runtime = TIME_SLICE.as_nanos() as u64;
+            libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0);
+        }
+    }
 }
 
 fn take_turns(mut first: Option<Held>, seat: &Seat<Held>) -> Ending {
