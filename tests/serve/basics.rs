@@ -53,6 +53,26 @@ fn a_second_client_is_turned_away_and_the_first_carries_on() {
 }
 
 #[test]
+fn a_connection_that_says_nothing_keeps_nobody_out() {
+    let rig = rig(MIB);
+    let server = rig.serve(&HOST);
+    let _silent = std::os::unix::net::UnixStream::connect(rig.socket()).unwrap();
+    assert_eq!(server.client().read(0, 512).unwrap(), [0; 512]);
+}
+
+#[test]
+fn the_memory_of_a_guest_that_has_gone_is_given_back() {
+    let rig = rig(MIB);
+    let server = rig.serve(&HOST);
+    let is_mapped =
+        || fs::read_to_string(format!("/proc/{}/maps", server.pid())).unwrap().contains("memfd:");
+    let client = server.client();
+    assert!(is_mapped());
+    drop(client);
+    wait_for("the memory to be unmapped", || (!is_mapped()).then_some(()));
+}
+
+#[test]
 fn each_signal_writes_the_report_removes_the_sockets_and_exits_cleanly() {
     for signal in [Signal::INT, Signal::TERM, Signal::HUP] {
         let rig = rig(MIB);

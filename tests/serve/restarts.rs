@@ -134,9 +134,12 @@ fn fio_verifies_across_20_kills(policy: &[&str]) {
     let guest = reconnecting(script, &rig).program("fio").cpus(2).memory_mib(640);
     let mut vm = guest.boot().unwrap();
     vm.wait_for("started").unwrap();
+    let mut verified = 0;
     for kill in 0..20 {
         let requests = |report: &Report| report.requests.reads + report.requests.writes;
-        wait_until(&rig, "the guest to carry on", |report| requests(report) > 40 + 7 * kill);
+        let report =
+            wait_until(&rig, "the guest to carry on", |report| requests(report) > 40 + 7 * kill);
+        verified += report.requests.reads;
         server.kill();
         server = rig.serve(&args);
         // Some kills then find requests held for a spin-up, or writes going to flash.
@@ -144,6 +147,7 @@ fn fio_verifies_across_20_kills(policy: &[&str]) {
             spin_down(&rig);
         }
     }
+    assert!(verified > 100);
     vm.send_line("stop").unwrap();
     vm.finish().unwrap();
     server.stop();

@@ -1,6 +1,7 @@
 //! Accepts clients, one at a time.
 
 use std::io;
+use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -20,6 +21,12 @@ const RETRY: Duration = Duration::from_secs(1);
 
 /// Why the last client was dropped. A VMM that reconnects would give the same reason every second.
 type LastRefusal = Arc<Mutex<(String, LogLimit)>>;
+
+struct Client {
+    stream: UnixStream,
+    session: Arc<Mutex<Session>>,
+    thread: JoinHandle<()>,
+}
 
 /// Serves `listener` for the rest of the process's life. `deliver` must get each change to
 /// [`crate::Device::apply`], and [`crate::Device::notify`] called after it.
@@ -46,33 +53,37 @@ pub fn listen(
 
 fn admit(
     stream: UnixStream,
-    current: &mut Option<(UnixStream, JoinHandle<()>)>,
+    current: &mut Option<Client>,
     courier: &Courier,
     refusal: &LastRefusal,
 ) -> io::Result<()> {
-    if let Some((old, _)) = current {
-        let mut ends = [PollFd::new(old, PollFlags::RDHUP), PollFd::new(&stream, PollFlags::RDHUP)];
+    if let Some(old) = current {
+        let mut ends = [&old.stream, &stream].map(|end| PollFd::new(end, PollFlags::RDHUP));
         poll(&mut ends, Some(&HANDOVER))?;
-        if !ends[1].revents().is_empty() {
+        let [old_has_gone, new_has_gone] = ends.map(|end| !end.revents().is_empty());
+        if new_has_gone {
             return Ok(());
         }
-        if ends[0].revents().is_empty() {
+        if !old_has_gone && old.session.try_lock().map_or(true, |session| session.has_spoken) {
             let busy = "another is using the disk; start one `drowse serve` for each VM";
             return Err(io::Error::new(io::ErrorKind::ResourceBusy, busy));
         }
     }
-    if let Some((_, thread)) = current.take() {
-        let _ = thread.join();
+    if let Some(old) = current.take() {
+        let _ = old.stream.shutdown(Shutdown::Both);
+        let _ = old.thread.join();
     }
-    let (watched, courier, refusal) = (stream.try_clone()?, courier.clone(), refusal.clone());
-    let thread = thread::Builder::new().name("vhost-client".into());
-    *current = Some((watched, thread.spawn(move || converse(stream, courier, &refusal))?));
+    let session = Arc::new(Mutex::new(Session::new(courier.clone(), peer_pid(&stream))));
+    let (its_stream, its_session, refusal) =
+        (stream.try_clone()?, session.clone(), refusal.clone());
+    let thread = (thread::Builder::new().name("vhost-client".into()))
+        .spawn(move || converse(its_stream, &its_session, &refusal))?;
+    *current = Some(Client { stream, session, thread });
     Ok(())
 }
 
-fn converse(stream: UnixStream, courier: Courier, refusal: &LastRefusal) {
-    let session = Arc::new(Mutex::new(Session::new(courier, peer_pid(&stream))));
-    let mut handler = BackendReqHandler::from_stream(stream, Arc::clone(&session));
+fn converse(stream: UnixStream, session: &Arc<Mutex<Session>>, refusal: &LastRefusal) {
+    let mut handler = BackendReqHandler::from_stream(stream, Arc::clone(session));
     let reason = loop {
         match handler.handle_request() {
             Ok(()) | Err(Error::SocketRetry(_)) => {}
@@ -89,7 +100,7 @@ fn converse(stream: UnixStream, courier: Courier, refusal: &LastRefusal) {
         *last = reason;
     }
     // The acceptor holds the socket open too.
-    let _ = handler.try_clone_connection().and_then(|end| end.shutdown(std::net::Shutdown::Both));
+    let _ = handler.try_clone_connection().and_then(|end| end.shutdown(Shutdown::Both));
     session.lock().unwrap_or_else(PoisonError::into_inner).end();
 }
 

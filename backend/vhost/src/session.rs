@@ -39,7 +39,8 @@ pub(crate) struct Session {
     features: u64,
     memory: MemoryTable,
     rings: BTreeMap<u8, RingSetup>,
-    has_spoken: bool,
+    /// A connection that never speaks, such as a check that the socket is alive, is no client.
+    pub has_spoken: bool,
 }
 
 fn refuse(cause: impl Into<Box<dyn StdError + Send + Sync>>) -> Error {
@@ -66,9 +67,9 @@ impl Session {
         }
     }
 
-    /// Returns once the device is free for another client. A connection that never spoke, such as
-    /// a check that the socket is alive, is no client.
+    /// Lets go of the guest's memory, and returns once the device is free for another client.
     pub fn end(&mut self) {
+        (self.memory, self.rings) = Default::default();
         if self.has_spoken {
             let _ = self.await_reply(Device::disconnect);
         }
