@@ -1,9 +1,16 @@
-//! Lists the recordings in `recordings/`, which are built into the program.
+//! Lists the recordings in `recordings/`, which are built into the program, and lets the tests of
+//! public traces be reported as ignored when there are none.
 
 use std::path::Path;
 use std::{env, fs};
 
 fn main() {
+    println!("cargo::rerun-if-env-changed=DROWSE_TRACES");
+    println!("cargo::rustc-check-cfg=cfg(public_traces)");
+    if env::var_os("DROWSE_TRACES").is_some_and(|folder| !folder.is_empty()) {
+        println!("cargo::rustc-cfg=public_traces");
+    }
+
     println!("cargo::rerun-if-changed=recordings");
     let entries = fs::read_dir("recordings").into_iter().flatten().flatten();
     let mut files: Vec<_> =

@@ -27,7 +27,11 @@ pub(crate) struct Rig {
     bound: LowerBound,
     depth: usize,
     submitted: u64,
+    /// Those whose completions have not been collected.
     unfinished: usize,
+    /// Collecting a queue's worth at a time is much faster, but a flash tier has events that must be
+    /// collected while the engine's totals are still those of their moment.
+    collects_at_once: bool,
     /// When each request ended, if the caller will ask.
     ends: Option<FxHashMap<u64, Nanos>>,
     longest_backlog: Nanos,
@@ -41,6 +45,7 @@ impl Rig {
         Ok(Self {
             collector: Collector::replay(&engine, name),
             bound: LowerBound::new(engine.config()),
+            collects_at_once: engine.config().policy.nvcache.size.0 > 0,
             engine,
             depth,
             submitted: 0,
@@ -65,13 +70,13 @@ impl Rig {
     }
 
     /// Sends a request at `now`, or as soon after as the queue has room, and returns its id.
-    #[inline]
+    #[inline(always)]
     pub fn submit(&mut self, now: Nanos, arrival: Arrival) -> Result<u64, ReplayError> {
         self.submit_recorded(now, arrival, arrival.at)
     }
 
     /// Like [`Self::submit`], for a request that the trace has at another time.
-    #[inline]
+    #[inline(always)]
     pub fn submit_recorded(
         &mut self,
         now: Nanos,
@@ -79,9 +84,8 @@ impl Rig {
         recorded: Nanos,
     ) -> Result<u64, ReplayError> {
         let Arrival { kind, extent, write_through, at } = arrival;
-        while self.unfinished >= self.depth {
-            self.step()?;
-            self.longest_backlog = self.longest_backlog.max(self.now() - now);
+        if self.unfinished >= self.depth {
+            self.make_room(now)?;
         }
         self.bound.request(Arrival { at: now, ..arrival });
         for word in [recorded.0, extent.offset, extent.len << 3 | kind as u64] {
@@ -91,13 +95,16 @@ impl Rig {
         self.submitted += 1;
         self.unfinished += 1;
         self.engine.submit(now, Request { id, kind, extent, write_through, arrived: at });
-        self.collect();
+        if self.collects_at_once {
+            self.collect();
+        }
         Ok(id)
     }
 
     /// Runs until this request has ended, and returns when it did.
     #[inline]
     pub fn wait_for(&mut self, id: u64) -> Result<Nanos, ReplayError> {
+        self.collect();
         loop {
             if let Some(end) = self.ends.as_mut().and_then(|ends| ends.remove(&id)) {
                 return Ok(end);
@@ -107,6 +114,7 @@ impl Rig {
     }
 
     pub fn hint(&mut self, now: Nanos, hint: &Hint) {
+        self.collect();
         self.engine.hint(now, hint);
         self.collect();
     }
@@ -133,6 +141,7 @@ impl Rig {
     }
 
     pub fn finish_requests(&mut self) -> Result<(), ReplayError> {
+        self.collect();
         while self.unfinished > 0 {
             self.step()?;
         }
@@ -162,6 +171,15 @@ impl Rig {
         Ok(report)
     }
 
+    fn make_room(&mut self, now: Nanos) -> Result<(), ReplayError> {
+        self.collect();
+        while self.unfinished >= self.depth {
+            self.step()?;
+            self.longest_backlog = self.longest_backlog.max(self.now() - now);
+        }
+        Ok(())
+    }
+
     #[inline]
     fn step(&mut self) -> Result<(), ReplayError> {
         let Some(deadline) = self.engine.next_deadline() else { return Err(ReplayError::Stalled) };
@@ -170,7 +188,6 @@ impl Rig {
         Ok(())
     }
 
-    #[inline]
     fn collect(&mut self) {
         while let Some(event) = self.engine.poll_event() {
             self.collector.event(&self.engine, &event);

@@ -1,14 +1,14 @@
 //! The same trace under a range of timeouts and under each preset, and which of them to choose.
 
 use drowse_engine::{Config, Policy, Preset};
-use drowse_powermodel::{Figure, Nanos, Rule};
-use drowse_report::{WhatIf, WhatIfRow};
+use drowse_powermodel::{Figure, Joules, Levels, Nanos, Profile, Rule};
+use drowse_report::{Summary, WhatIf, WhatIfRow};
 
 use crate::{Input, ReplayError, parallel};
 
 const TIMEOUTS_S: [u64; 12] = [1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 1200, 1800];
-/// Energies this close are within what a replay can tell apart, so wear decides between them.
-const TIE: f64 = 0.02;
+/// A smaller saving is within what a replay can tell apart.
+const LEAST_SAVING: f64 = 0.02;
 /// A drive should not use up its rated spin-ups sooner than this.
 const SERVICE_YEARS: f64 = 5.0;
 const YEAR_DAYS: f64 = 365.25;
@@ -41,8 +41,8 @@ pub fn what_if(input: &Input, config: &Config) -> Result<WhatIf, ReplayError> {
         })
     })?;
     let fixed = choices.iter().take_while(|choice| choice.is_fixed).count();
-    let rating = config.profile.rated_spin_ups.as_ref().map(Figure::value);
-    let (best, recommendation) = recommend(&rows, fixed, rating);
+
+    let (best, recommendation) = recommend(&rows, fixed, &config.profile);
     rows[best].recommended = true;
     Ok(WhatIf { rows, recommendation })
 }
@@ -77,50 +77,47 @@ fn choices(given: &Policy) -> Vec<Choice> {
     rules.chain(presets).collect()
 }
 
-/// Of the rows that tie for the least energy, the one with the fewest spin-ups.
-fn best_of<'a>(rows: impl Iterator<Item = &'a WhatIfRow> + Clone) -> Option<&'a WhatIfRow> {
-    let least_j = rows.clone().map(|row| row.summary.energy_j).reduce(f64::min)?;
-    let tied = rows.filter(|row| row.summary.energy_j <= least_j * (1.0 + TIE));
-    tied.min_by(|a, b| {
-        let order = |row: &WhatIfRow| (row.summary.spin_ups, row.summary.energy_j);
-        order(a).partial_cmp(&order(b)).expect("energies are numbers")
-    })
+/// The first row that costs least when each spin-up counts twice: once for its energy, and once
+/// more for the wear and the wait.
+fn best_of(rows: &[WhatIfRow], cycle: Joules) -> usize {
+    let cost =
+        |at: &usize| rows[*at].summary.energy_j + cycle.0 * rows[*at].summary.spin_ups as f64;
+    (0..rows.len()).min_by(|a, b| cost(a).total_cmp(&cost(b))).expect("there are rows")
 }
 
 /// The index of the best row, and why. The first `fixed` rows are the timeouts and, last, `never`.
-fn recommend(rows: &[WhatIfRow], fixed: usize, rated_spin_ups: Option<f64>) -> (usize, String) {
-    let never = &rows[fixed - 1];
-    let describe = |row: &WhatIfRow| {
-        let saved = 1.0 - row.summary.energy_j / never.summary.energy_j.max(f64::MIN_POSITIVE);
+fn recommend(rows: &[WhatIfRow], fixed: usize, profile: &Profile) -> (usize, String) {
+    let (never, standby) = (fixed - 1, *Levels::new(profile).standby());
+    let cycle = standby.enter.energy + standby.leave.energy;
+    let saved = |at: usize| 1.0 - rows[at].summary.energy_j / rows[never].summary.energy_j;
+    let is_worthwhile = |at: usize| saved(at) > LEAST_SAVING;
+    let describe = |at: usize| {
+        let Summary { spin_ups, wake_delay_s, .. } = rows[at].summary;
         format!(
-            "`{}` saves {:.0}% against never spinning down, with {} spin-ups and {:.1} s of waiting",
-            row.flags,
-            saved * 100.0,
-            row.summary.spin_ups,
-            row.summary.wake_delay_s
+            "`{}` saves {:.0}% against never spinning down, with {spin_ups} spin-up{} and {wake_delay_s:.0} s of waiting",
+            rows[at].flags,
+            saved(at) * 100.0,
+            if spin_ups == 1 { "" } else { "s" },
         )
     };
-    let is_useless = |row: &WhatIfRow| row.summary.energy_j * (1.0 + TIE) >= never.summary.energy_j;
-    let best = best_of(rows.iter()).expect("there are rows");
-    if is_useless(best) {
-        let text =
-            "Nothing here saves more than 2%, so leave the drive spinning: `--spindown never`.";
-        return (fixed - 1, text.into());
+    let (best, best_fixed) = (best_of(rows, cycle), best_of(&rows[..fixed], cycle));
+    if !is_worthwhile(best) {
+        return (never, "Nothing here saves enough to be worth it: use `--spindown never`.".into());
     }
     let mut text = format!("{}.", describe(best));
-    match best_of(rows[..fixed].iter()).filter(|timeout| timeout.flags != best.flags) {
-        Some(timeout) if is_useless(timeout) => text += " No fixed timeout saves more than 2%.",
-        Some(timeout) => text += &format!(" Of the fixed timeouts, {}.", describe(timeout)),
-        None => {}
+    if !is_worthwhile(best_fixed) {
+        text += " No fixed timeout saves enough to be worth it.";
+    } else if best_fixed != best {
+        text += &format!(" Of the fixed timeouts, {}.", describe(best_fixed));
     }
-    let most_per_day =
-        rated_spin_ups.map_or(f64::INFINITY, |rated| rated / SERVICE_YEARS / YEAR_DAYS);
-    if best.summary.spin_ups_per_day > most_per_day {
-        let years = SERVICE_YEARS * most_per_day / best.summary.spin_ups_per_day;
+    let rated = profile.rated_spin_ups.as_ref().map_or(f64::INFINITY, Figure::value);
+    let years = rated / rows[best].summary.spin_ups_per_day / YEAR_DAYS;
+    if years < SERVICE_YEARS {
         text += &format!(
-            " Run like this all day, the first would use up the drive's rated spin-ups in {years:.1} years; for {SERVICE_YEARS} years, add `--max-spin-ups-per-day {}`.",
-            most_per_day.floor()
+            " Run like this all day, `{}` would use up the drive's rated spin-ups in {years:.1} years; for {SERVICE_YEARS} years, add `--max-spin-ups-per-day {}`.",
+            rows[best].flags,
+            (rated / SERVICE_YEARS / YEAR_DAYS).floor()
         );
     }
-    (rows.iter().position(|row| row.flags == best.flags).expect("it is one of them"), text)
+    (best, text)
 }

@@ -13,7 +13,9 @@ use crate::input::Input;
 use crate::limits::{MAX_SPAN, check_request};
 use crate::{Options, Place, TraceError};
 
-const DEFAULT_REORDER: usize = 65_536;
+const DEFAULT_REORDER: usize = 8192;
+/// Reading many rows in a row is faster than taking turns with the engine.
+const BATCH_ROWS: usize = 256;
 /// How far a trace is read, once it is known to have several devices, to list them.
 const MAX_ROWS_TO_LIST: usize = 5_000_000;
 
@@ -91,18 +93,16 @@ impl BlockTrace {
     /// What the user should know of the part read so far.
     pub fn warnings(&self) -> Vec<String> {
         let skipped = self.skipped.iter().map(|(count, place, problem)| {
-            format!("{count} bad lines were left out; the first is {place}: {problem}")
+            format!("bad lines were left out ({count} in all); the first is {place}: {problem}")
         });
         self.context.warnings.iter().cloned().chain(skipped).collect()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn next_access(&mut self) -> Result<Option<Access>, TraceError> {
         loop {
-            while !self.ended && self.window.len() <= self.reorder() {
-                if let Err(error) = self.read_into_window() {
-                    self.skip(error)?;
-                }
+            if !self.ended && self.window.len() <= self.reorder() {
+                self.refill()?;
             }
             let Some(row) = self.window.pop_front() else { return Ok(None) };
             if !(row.is_queued && self.has_issues) {
@@ -119,7 +119,17 @@ impl BlockTrace {
         self.options.reorder.unwrap_or(DEFAULT_REORDER)
     }
 
-    #[inline]
+    fn refill(&mut self) -> Result<(), TraceError> {
+        let full = self.reorder().saturating_add(self.reorder().min(BATCH_ROWS));
+        while !self.ended && self.window.len() <= full {
+            if let Err(error) = self.read_into_window() {
+                self.skip(error)?;
+            }
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
     fn read_into_window(&mut self) -> Result<(), TraceError> {
         let Some(mut row) = self.next_row()? else { return self.end() };
         let is_wanted = self.context.devices.get(row.device).is_wanted;
@@ -161,7 +171,7 @@ impl BlockTrace {
     }
 
     /// The earliest of the parts' next rows, counted against its device.
-    #[inline]
+    #[inline(always)]
     fn next_row(&mut self) -> Result<Option<Row>, TraceError> {
         let row = if let [part] = &mut self.parts[..] {
             part.reader.next(&mut part.input, &mut self.context)?

@@ -71,7 +71,8 @@ impl Devices {
         let mut all: Vec<_> = self.all.iter().filter(|device| count(device) > 0).collect();
         all.sort_by_key(|device| std::cmp::Reverse(count(device)));
         let lines = all.iter().take(MAX_LISTED).map(|device| {
-            format!("\n  --device {}  ({} requests)", device.name.escape_debug(), count(device))
+            let (name, count) = (device.name.escape_debug(), count(device));
+            format!("\n  --device {name}  ({count} request{})", if count == 1 { "" } else { "s" })
         });
         let more = all.len().checked_sub(MAX_LISTED + 1);
         lines.chain(more.map(|more| format!("\n  and {} more", more + 1))).collect()

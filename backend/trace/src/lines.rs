@@ -28,9 +28,20 @@ fn bare(line: &[u8]) -> &[u8] {
 #[inline]
 pub(crate) fn is_filler(line: &[u8]) -> bool {
     let line = line.trim_ascii_start();
-    line.starts_with(b"#")
+    line.starts_with(b"#") && !begins_with_an_error_cell(line)
         || line.starts_with(b"```")
         || line.iter().all(|byte| b",;|\t \"\x1a".contains(byte))
+}
+
+/// A spreadsheet writes `#DIV/0!`, `#N/A` or `####` where a number should be.
+fn begins_with_an_error_cell(line: &[u8]) -> bool {
+    let is_in_error = |byte: &&u8| byte.is_ascii_uppercase() || b"#/0!?".contains(byte);
+    let (cell, rest) = line.split_at(line.iter().take_while(is_in_error).count());
+    let is_marked = cell.iter().any(|byte| b"/!?".contains(byte));
+    rest.iter().any(u8::is_ascii_digit)
+        && (b",;|".contains(&rest[0])
+            || cell.len() > 1 && rest[0] == b'\t'
+            || is_marked && rest[0] == b' ')
 }
 
 impl Input {
@@ -84,7 +95,7 @@ pub(crate) struct Fields<'a> {
 impl<'a> Iterator for Fields<'a> {
     type Item = &'a [u8];
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<&'a [u8]> {
         let (mut text, separator) = (self.rest?, self.separator);
         while let [first @ (b' ' | b'\t'), rest @ ..] = text

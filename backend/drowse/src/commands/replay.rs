@@ -69,7 +69,7 @@ pub struct TraceArgs {
     /// Leave out broken lines, with a warning, instead of stopping
     #[arg(long)]
     skip_bad_lines: bool,
-    /// How many requests to hold back so as to put them in time order [default: 65536]
+    /// How many requests to hold back so as to put them in time order [default: 8192]
     #[arg(long, value_name = "N")]
     reorder: Option<usize>,
 }

@@ -51,15 +51,17 @@ fn is_device(word: &[u8]) -> bool {
 /// The meaning of flags such as `RA`, `WS` or `FWFS`, and whether the write bypasses the cache.
 /// An `F` is a flush before the direction, and forced unit access after it.
 pub(super) fn parse_flags(flags: &[u8], has_data: bool) -> Option<(Kind, bool)> {
-    let is_known = |flag: &u8| b"RWDNFASMEB".contains(&flag.to_ascii_uppercase());
-    if flags.len() > 6 || !flags.iter().all(is_known) {
-        return None;
-    }
     let is_flush = |flag: &u8| flag.eq_ignore_ascii_case(&b'F');
     let flush = flags.first().is_some_and(is_flush);
     let rest = &flags[usize::from(flush)..];
+    let is_modifier = |flag: &u8| b"FASMEBU".contains(&flag.to_ascii_uppercase());
+    if rest.len() > 5 || !rest.iter().skip(1).all(is_modifier) {
+        return None;
+    }
     let kind = match rest.first().map(u8::to_ascii_uppercase) {
-        _ if flush && !has_data => return Some((Kind::Flush, false)),
+        None | Some(b'W' | b'N' | b'F' | b'S') if flush && !has_data => {
+            return Some((Kind::Flush, false));
+        }
         Some(b'R') => Kind::Read,
         Some(b'W') => Kind::Write,
         Some(b'D') => Kind::Discard,

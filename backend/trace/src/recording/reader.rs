@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use drowse_engine::{Command, Kind};
 use drowse_powermodel::Nanos;
 use drowse_prefetch::{Extent, Hint, SECTOR_BYTES};
+use serde_json::from_slice;
 
 use super::{Header, KINDS, MAGIC, MAX_PAYLOAD_BYTES, SEGMENT_BYTES, VERSION, tag};
 use crate::TraceError;
@@ -91,7 +92,7 @@ impl Recording {
         let mut decoder = Decoder::default();
         decoder.read_segment(&mut input)?;
         let header = decoder.header.take().ok_or_else(|| cut(&input))?;
-        let header = serde_json::from_slice(&header).map_err(|error| {
+        let header = from_slice(&header).map_err(|error| {
             let error = error.to_string().escape_debug().to_string();
             input.place().unreadable(format!("its header needs a newer drowse: {error}"))
         })?;
@@ -186,16 +187,20 @@ impl Decoder {
             if at > MAX_SPAN {
                 return Err(Stop::Damaged("it runs past the limit of ten years".into()));
             }
-            let entry = self.entry(tag, &mut bytes)?;
+            self.record(tag, at, &mut bytes)?;
             self.state.time = at;
-            self.records.extend(entry.map(|entry| Record { at, entry }));
         }
     }
 
-    #[inline]
-    fn entry(&mut self, tag: u8, bytes: &mut Bytes) -> Result<Option<Entry>, Stop> {
-        let state = &mut self.state;
-        let known = match tag {
+    #[inline(always)]
+    fn record(&mut self, tag: u8, at: Nanos, bytes: &mut Bytes) -> Result<(), Stop> {
+        let (state, records) = (&mut self.state, &mut self.records);
+        let mut keep = |entry| records.push_back(Record { at, entry });
+        let mut keep_if_known = |entry: Option<Entry>| match entry {
+            Some(entry) => keep(entry),
+            None => state.unknown += 1,
+        };
+        match tag {
             tag::REQUEST.. if usize::from(tag & 7) < KINDS.len() => {
                 let (queued, jump, len) =
                     (Nanos(bytes.number()?), bytes.number()?, bytes.number()?);
@@ -207,27 +212,23 @@ impl Decoder {
                 check_request(kind, extent).map_err(Stop::Damaged)?;
                 (state.end, state.requests) = (extent.end(), state.requests + 1);
                 let write_through = tag & tag::WRITE_THROUGH != 0;
-                Some(Entry::Request { kind, extent, write_through, queued })
+                keep(Entry::Request { kind, extent, write_through, queued });
             }
             tag::COMPLETION | tag::FAILURE => {
                 let (late, back) = (Nanos(bytes.number()?), bytes.number()?);
                 let request = state.requests.checked_sub(back.saturating_add(1));
                 let request =
                     request.ok_or_else(|| Stop::Damaged("a completion has no request".into()))?;
-                Some(Entry::Completion { request, late })
+                keep(Entry::Completion { request, late });
             }
-            tag::HEADER => {
-                self.header = Some(bytes.payload()?.into());
-                return Ok(None);
-            }
-            tag::HINT => serde_json::from_slice(bytes.payload()?).ok().map(Entry::Hint),
-            tag::COMMAND => serde_json::from_slice(bytes.payload()?).ok().map(Entry::Command),
-            tag::MARK => serde_json::from_slice(bytes.payload()?).ok().map(Entry::Mark),
-            tag::END => Some(Entry::End),
+            tag::HEADER => self.header = Some(bytes.payload()?.into()),
+            tag::HINT => keep_if_known(from_slice(bytes.payload()?).ok().map(Entry::Hint)),
+            tag::COMMAND => keep_if_known(from_slice(bytes.payload()?).ok().map(Entry::Command)),
+            tag::MARK => keep_if_known(from_slice(bytes.payload()?).ok().map(Entry::Mark)),
+            tag::END => keep(Entry::End),
             _ => return Err(Stop::Damaged(format!("{tag} is no kind of record"))),
-        };
-        state.unknown += u64::from(known.is_none());
-        Ok(known)
+        }
+        Ok(())
     }
 }
 

@@ -28,6 +28,8 @@ struct Table {
     /// The role of each column, up to the last that has one.
     roles: Vec<Option<Role>>,
     op_role: Role,
+    /// A row with more cells than this has lost a line end, or has a separator within a number.
+    width: usize,
     cells: Cells,
     /// Files that were joined repeat it.
     header: Option<Vec<u8>>,
@@ -44,6 +46,15 @@ pub(super) fn open(input: &mut Input, options: &Options, context: &mut Context) 
         return Ok(None);
     };
     let rows = detect::rows(&lines[found.first_row..], found.separator);
+    let mut widths: Vec<_> = rows.iter().map(Vec::len).collect();
+    widths.sort_unstable();
+    let usual = widths.get(widths.len().saturating_sub(1) / 2).copied().unwrap_or(0);
+    let width = match found.header {
+        Some(index) => fields(&lines[index], found.separator).count(),
+        // Its rows may carry further columns of their own.
+        None if found.layout.format == "spc" => usize::MAX,
+        None => usual,
+    };
     let first = place(found.first_row);
     let mut warn = |warning| context.warnings.push(format!("{first}: {warning}"));
     let cells = units::settle(&found.layout, &rows, options, &mut warn)
@@ -57,6 +68,7 @@ pub(super) fn open(input: &mut Input, options: &Options, context: &mut Context) 
     Ok(Some(Box::new(Table {
         format,
         separator: found.separator,
+        width: width.max(roles.len()),
         roles,
         op_role: found.layout.column(Role::Op).map_or(Role::Op, |column| column.role),
         cells,
@@ -86,6 +98,9 @@ impl Table {
                 Some(Role::Host) => host = cell,
                 None => {}
             }
+        }
+        if cells.skip(self.width - self.roles.len()).any(|cell| !cell.is_empty()) {
+            return Err(format!("it has more than the table's {} cells", self.width));
         }
         let time = self.cells.time(time)?;
         let (kind, write_through) = cells::op(self.op_role, op, !matches!(size, b"" | b"0"))?;

@@ -1,0 +1,118 @@
+//! Our own recordings.
+
+use drowse_engine::{Action, Command, Config, Engine, Policy, Request};
+use drowse_powermodel::{Nanos, Profile};
+use drowse_prefetch::{Extent, FileHint, Hint};
+use drowse_trace::{Entry, Header, Recorder, Trace, TraceError};
+
+use crate::{EXPECTED, sample, source};
+
+fn header() -> Header {
+    Header::new("vm", 10.0, Config::new(Profile::default(), Policy::default()))
+}
+
+fn record(hint: &Hint) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    let mut recorder = Recorder::new(&mut bytes, &header()).unwrap();
+    let mut engine = Engine::without_data(header().config).unwrap();
+    recorder.command(Nanos::ZERO, Command::StartMeasuring);
+    recorder.hint(Nanos::ZERO, hint);
+    recorder.mark(Nanos::ZERO, "begin");
+    for (arrived, kind, extent) in EXPECTED {
+        let request = Request { id: 7, kind, extent, write_through: false, arrived };
+        recorder.request(arrived, &request);
+        engine.submit(arrived, request);
+        engine.advance(arrived + Nanos::from_millis(1400));
+        while let Some(Action::Complete(completion)) = engine.poll_action() {
+            recorder.completion(&completion);
+        }
+        recorder.flush().unwrap();
+    }
+    recorder.finish(Nanos::from_secs(70)).unwrap();
+    drop(recorder);
+    bytes
+}
+
+type Entries = Vec<(Nanos, Entry)>;
+
+fn read(bytes: &[u8]) -> Result<(Entries, Vec<String>), TraceError> {
+    let trace = Trace::open(&source(bytes), &Default::default())?;
+    let Trace::Recording(mut recording) = trace else { panic!("not a recording") };
+    assert_eq!((recording.header().vm.as_str(), recording.header().speed), ("vm", 10.0));
+    let mut entries = Vec::new();
+    while let Some(record) = recording.next_record()? {
+        entries.push((record.at, record.entry));
+    }
+    Ok((entries, recording.warnings()))
+}
+
+fn assert_holds_the_run(bytes: &[u8], hint: Hint) {
+    let (entries, warnings) = read(bytes).unwrap();
+    let start = [
+        Entry::Command(Command::StartMeasuring),
+        Entry::Hint(hint.into()),
+        Entry::Mark("begin".into()),
+    ];
+    assert_eq!(entries[..3], start.map(|entry| (Nanos::ZERO, entry)));
+    let requests = entries.iter().filter_map(|(at, entry)| match *entry {
+        Entry::Request { kind, extent, .. } => Some((*at, kind, extent)),
+        _ => None,
+    });
+    assert_eq!(requests.collect::<Vec<_>>(), EXPECTED);
+    assert_eq!(entries[6].1, Entry::Completion { request: 1, late: Nanos::ZERO });
+    assert_eq!((entries.last().unwrap(), warnings.len()), (&(Nanos::from_secs(70), Entry::End), 0));
+}
+
+#[test]
+fn all_that_is_recorded_reads_back_even_a_hint_longer_than_a_segment() {
+    let extents = vec![Extent::new(1 << 40, 4096); FileHint::MAX_EXTENTS];
+    let hint = Hint::File(FileHint { extents, ..FileHint::default() });
+    assert_holds_the_run(&record(&hint), hint);
+}
+
+#[test]
+fn a_version_1_recording_still_opens() {
+    assert_holds_the_run(&sample("v1.drowse"), Hint::Withdraw { id: 3 });
+}
+
+#[test]
+fn a_newer_version_is_refused() {
+    let mut bytes = sample("v1.drowse");
+    bytes[8] = 2;
+    assert!(read(&bytes).unwrap_err().to_string().contains("upgrade drowse"));
+}
+
+#[test]
+fn a_recording_cut_anywhere_reads_up_to_the_cut_with_a_warning() {
+    let bytes = record(&Hint::Reset);
+    let (whole, _) = read(&bytes).unwrap();
+    for cut in bytes.len() - 80..bytes.len() - 5 {
+        for zeros in [0, 4096] {
+            let (entries, warnings) = read(&[&bytes[..cut], &vec![0; zeros]].concat()).unwrap();
+            assert!(
+                whole.starts_with(&entries) && entries.len() < whole.len() && !entries.is_empty()
+            );
+            assert!(warnings[0].contains("cut short"), "{warnings:?}");
+        }
+    }
+}
+
+#[test]
+fn a_changed_byte_is_never_read_as_a_whole_recording() {
+    let bytes = record(&Hint::Reset);
+    for at in bytes.len() - 100..bytes.len() {
+        let mut damaged = bytes.clone();
+        damaged[at] ^= 0x10;
+        assert!(!matches!(read(&damaged), Ok((_, warnings)) if warnings.is_empty()), "byte {at}");
+    }
+}
+
+#[test]
+fn a_full_disk_is_reported_once_and_stops_the_recording() {
+    let mut room = vec![0; record(&Hint::Reset).len()];
+    let mut recorder = Recorder::new(&mut room[..], &header()).unwrap();
+    recorder.mark(Nanos::ZERO, &"x".repeat(1000));
+    assert!(recorder.flush().is_err());
+    recorder.mark(Nanos::ZERO, "more");
+    assert!(!recorder.has_unwritten() && recorder.finish(Nanos::ZERO).is_ok());
+}
