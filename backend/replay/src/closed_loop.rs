@@ -2,14 +2,15 @@
 //!
 //! Two clocks move together, the recording's and the replay's. Between records both advance by the
 //! same amount, which keeps the guest's think times. At a completion the recorded wait is dropped,
-//! and the replay's clock waits instead for the replayed request to end. Under the recorded policy
-//! the two waits are equal, so the clocks never part.
+//! and the replay's clock waits instead for the replayed request to end, and then for as long as
+//! the recorded host was behind the model.
 
 use drowse_powermodel::Nanos;
 use drowse_trace::{Entry, Record, Recording};
 use rustc_hash::FxHashMap;
 
 use crate::rig::{Arrival, Rig};
+use crate::shadow::Shadow;
 use crate::streams::Streams;
 use crate::{Input, Pacing, ReplayError};
 
@@ -43,23 +44,27 @@ pub(crate) fn run(
     pacing: Pacing,
     rig: &mut Rig,
 ) -> Result<(), ReplayError> {
-    let disk_bytes = rig.config().disk_bytes.unwrap_or(u64::MAX);
+    let disk_bytes = recording.header().config.disk_bytes.unwrap_or(u64::MAX);
     let (mut clocks, mut streams) = (Clocks::default(), Streams::default());
     // The id of each unfinished request, by its position in the recording.
     let (mut ids, mut requests) = (FxHashMap::default(), 0);
+    let mut shadow = None;
     if pacing != Pacing::Open {
         rig.keep_ends();
+        shadow = Some(Shadow::new(recording.header().config.clone())?);
     }
     while let Some(Record { at, entry, .. }) = recording.next_record()? {
+        if matches!(entry, Entry::Request { extent, .. } if extent.end() > disk_bytes) {
+            return Err(recording.impossible("a request lies outside the disk").into());
+        }
+        let host_wait = shadow.as_mut().map_or(Nanos::ZERO, |shadow| shadow.follow(at, &entry));
         let before = clocks;
         clocks = before.at(at);
         match entry {
             Entry::Request { kind, extent, write_through, queued } => {
                 let position = requests;
                 requests += 1;
-                if extent.end() > disk_bytes && extent.len > 0 {
-                    return Err(recording.impossible("a request lies outside the disk").into());
-                }
+
                 if ids.len() >= MAX_UNFINISHED {
                     return Err(recording.impossible("too many requests never end").into());
                 }
@@ -79,7 +84,7 @@ pub(crate) fn run(
             }
             Entry::Completion { request, late } => {
                 if let Some(id) = ids.remove(&request) {
-                    clocks.replayed = before.replayed.max(rig.wait_for(id)? + late);
+                    clocks.replayed = before.replayed.max(rig.wait_for(id)? + late.max(host_wait));
                     streams.completed(request, at);
                 }
             }

@@ -5,6 +5,7 @@ mod closed_loop;
 mod parallel;
 mod replay;
 mod rig;
+mod shadow;
 mod shipped;
 mod streams;
 pub mod sweep;

@@ -151,7 +151,10 @@ impl Replay<'_> {
             Trace::Recording(mut recording) => {
                 let header = recording.header().clone();
                 let is_host_timed = header.config.timing == Timing::Host;
-                let usual = if is_host_timed { Pacing::Open } else { Pacing::Guest };
+                // With nothing changed, the guest would do just what it did.
+                let is_unchanged = config == header.config && !input.reads_only;
+                let usual =
+                    if is_host_timed || is_unchanged { Pacing::Open } else { Pacing::Guest };
                 let pacing = input.pacing.unwrap_or(usual);
                 rig = Rig::new(config, &header.vm, closed_loop::queue_depth(pacing))?;
                 closed_loop::run(&mut recording, input, pacing, &mut rig)?;

@@ -65,6 +65,8 @@ fn assert_predicts(guest: Guest, reads: u64, recorded: Config, other: Config, to
 fn under_the_recorded_policy_a_replay_is_exact() {
     for guest in [THINKER, PLAYER, COPIER] {
         assert_predicts(guest, 50, baseline(""), baseline(""), 1e-12);
+        // A setting that decides nothing here, but makes the replay close the loop.
+        assert_predicts(guest, 50, baseline(""), baseline("max_spin_ups_per_day=999"), 1e-12);
     }
 }
 
@@ -90,6 +92,25 @@ fn a_reader_that_waits_for_the_drive_speeds_up_with_it() {
     let mut faster = baseline("");
     faster.profile.transfer_mb_s = drowse_powermodel::Figure::Bare(100.0);
     assert_predicts(COPIER, 1000, baseline(""), faster, 1e-12);
+}
+
+#[test]
+fn a_wait_for_the_host_is_kept_under_another_policy() {
+    let mut bytes = Vec::new();
+    let mut recorder = Recorder::new(&mut bytes, &Header::new("vm", 1.0, baseline(""))).unwrap();
+    let mut engine = Engine::without_data(baseline("")).unwrap();
+    for id in 0..10 {
+        let (arrived, extent) = (Nanos::from_secs(2 * id), Extent::default());
+        let request = Request { id, kind: Kind::Flush, extent, write_through: false, arrived };
+        recorder.request(arrived, &request);
+        // The host's sync takes a second.
+        engine.submit(arrived + Nanos::from_secs(1), request);
+        let Some(Action::Complete(completion)) = engine.poll_action() else { panic!() };
+        recorder.completion(&completion);
+    }
+    recorder.finish(Nanos::from_secs(20)).unwrap();
+    drop(recorder);
+    assert_eq!(input(bytes).replay(baseline("spindown=never")).unwrap().duration_s, 20.0);
 }
 
 #[test]
