@@ -5,6 +5,7 @@
 mod blame;
 mod commands;
 mod extents;
+mod monitor;
 mod nas;
 mod rig;
 mod transports;
