@@ -44,9 +44,11 @@ impl FileStorage {
     /// Opens and locks it.
     pub fn open(path: &Path, mode: Mode) -> Result<Self, Error> {
         let mut options = OpenOptions::new();
-        // It holds a guest's data. Opening a FIFO must not block, and nor may a mounted device be used.
-        options.read(true).write(mode != Mode::Inspect).create(mode == Mode::Create).mode(0o600);
         let is_device = path.metadata().is_ok_and(|found| found.file_type().is_block_device());
+        let creates = mode == Mode::Create && !is_device;
+        // Only its owner may read a guest's data.
+        options.read(true).write(mode != Mode::Inspect).create(creates).mode(0o600);
+        // A mounted device must not be used, and opening a FIFO must not block.
         let flags = if is_device { OFlags::EXCL } else { OFlags::NONBLOCK };
         options.custom_flags(flags.bits() as i32);
         let mut file = options.open(path).doing("open the NVCache", path)?;
@@ -61,7 +63,7 @@ impl FileStorage {
         let path = path.canonicalize().doing("find", path)?;
         let device_bytes =
             is_device.then(|| file.seek(SeekFrom::End(0))).transpose().doing("measure", &path)?;
-        if mode == Mode::Create && !is_device {
+        if creates {
             sync_folder_of(&path).doing("sync the folder of", &path)?;
             if fstatfs(&file).is_ok_and(|found| found.f_type == TMPFS_MAGIC) {
                 tracing::warn!(
