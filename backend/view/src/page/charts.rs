@@ -1,4 +1,4 @@
-//! The data of each chart. Its shapes are the types in `plot.js` and `timeline.js`.
+//! The data of each chart. Its shapes are the types in `plot.js` and `lane.js`.
 
 use std::collections::BTreeMap;
 

@@ -17,9 +17,10 @@ use crate::{spell, tables, words};
 
 const STYLE: &str = include_str!("page.css");
 /// One scope, in this order.
-const SCRIPTS: [&str; 4] = [
+const SCRIPTS: [&str; 5] = [
     include_str!("common.js"),
     include_str!("plot.js"),
+    include_str!("lane.js"),
     include_str!("timeline.js"),
     include_str!("start.js"),
 ];

@@ -3,24 +3,6 @@
 // Each column of pixels stacks the states by the energy they took in it, so area is joules at
 // every zoom. A redraw is one pass over the bins and changes, whose numbers the report bounds.
 
-/**
- * @typedef {{ name: string, colour: string, watts: number, isReady: boolean, binMs: number[] }} State
- *   The first state of a lane is `active`.
- * @typedef {{ at: number, colour: string, culprit: string, lines: string[] }} WakeUp
- * @typedef {object} Lane
- * @property {string} label
- * @property {string} note
- * @property {number} duration
- * @property {number} bin
- * @property {State[]} states
- * @property {number[]} reads
- * @property {number[]} writes
- * @property {number[]} changeMs
- * @property {number[]} changeStates
- * @property {WakeUp[]} wakeUps
- * @property {{ at: number, name: string }[]} marks
- */
-
 /** Pixels from the top of a lane. */
 const LANE = { label: 13, wakeUps: 20, powerTop: 30, powerBottom: 114, requestsBottom: 140, height: 150 };
 const GUTTER = 52;
@@ -28,75 +10,6 @@ const GUTTER = 52;
 const MARGIN = 5;
 const AXIS_HEIGHT = 18;
 const SHORTEST_VIEW_S = 0.5;
-
-/**
- * Cuts the time from `from` to `to` into `count` columns.
- * @param {number} from
- * @param {number} to
- * @param {number} count
- */
-function columns(from, to, count) {
-  const values = new Float64Array(count);
-  const perSecond = count / (to - from);
-  /**
-   * Raises the mean of each column as if `level` were added from `start` to `end`.
-   * @param {number} start
-   * @param {number} end
-   * @param {number} level
-   */
-  const add = (start, end, level) => {
-    const [left, right] = [Math.max(0, (start - from) * perSecond), Math.min(count, (end - from) * perSecond)];
-    for (let column = Math.floor(left); level > 0 && left < right && column < right; column++) {
-      values[column] += level * (Math.min(right, column + 1) - Math.max(left, column));
-    }
-  };
-  return { values, add };
-}
-
-/**
- * For each state, its share of the time in each column.
- * @param {Lane} lane
- * @param {number} from
- * @param {number} to
- * @param {number} count
- */
-function stateShares(lane, from, to, count) {
-  const shares = lane.states.map(() => columns(from, to, count));
-  const exactFrom = (lane.changeMs[0] ?? Infinity) / 1000;
-  lane.states.forEach((state, index) => state.binMs.forEach((ms, bin) => {
-    shares[index].add(bin * lane.bin, Math.min((bin + 1) * lane.bin, exactFrom), ms / 1000 / lane.bin);
-  }));
-  lane.changeMs.forEach((ms, change) => {
-    const [start, end] = [ms / 1000, (lane.changeMs[change + 1] ?? lane.duration * 1000) / 1000];
-    const index = lane.changeStates[change];
-    if (end <= from || start >= to || !lane.states[index]) return;
-    if (!lane.states[index].isReady || !(lane.bin > 0)) return shares[index].add(start, end, 1);
-    // Changes do not tell serving from ready, and bins do.
-    for (let bin = Math.floor(start / lane.bin); bin * lane.bin < end && bin < lane.reads.length; bin++) {
-      const [active, ready] = [lane.states[0].binMs[bin] ?? 0, lane.states[index].binMs[bin] ?? 0];
-      const busy = active / (active + ready || 1);
-      const [left, right] = [Math.max(start, bin * lane.bin), Math.min(end, (bin + 1) * lane.bin)];
-      shares[0].add(left, right, busy);
-      shares[index].add(left, right, 1 - busy);
-    }
-  });
-  return shares.map((share) => share.values);
-}
-
-/**
- * Reads, then other requests: how many a second in each column.
- * @param {Lane} lane
- * @param {number} from
- * @param {number} to
- * @param {number} count
- */
-function requestRates(lane, from, to, count) {
-  return [lane.reads, lane.writes].map((counts) => {
-    const rates = columns(from, to, count);
-    counts.forEach((sent, bin) => rates.add(bin * lane.bin, Math.min((bin + 1) * lane.bin, lane.duration), sent / lane.bin));
-    return rates.values;
-  });
-}
 
 /**
  * @param {number} seconds
@@ -121,7 +34,6 @@ class Timeline {
     this.node = node;
     this.lanes = lanes;
     this.duration = Math.max(SHORTEST_VIEW_S, ...lanes.map((lane) => lane.duration));
-    this.peakWatts = Math.max(...lanes.flatMap((lane) => lane.states.map((state) => state.watts)));
     this.from = 0;
     this.to = this.duration;
     this.isDrawPending = false;
@@ -306,9 +218,12 @@ class Timeline {
     }
     const count = Math.round(this.width() * devicePixelRatio);
     const rates = this.lanes.map((lane) => requestRates(lane, from, to, count));
-    const peakRate = Math.max(...rates.map(([reads, writes]) => reads.reduce((peak, rate, x) => Math.max(peak, rate + writes[x]), 0)));
+    const shares = this.lanes.map((lane) => stateShares(lane, from, to, count));
+    const peakRate = Math.max(...rates.map((layers) => peak(layers, () => 1)));
+    // Zoomed out, a column is an average far below the drive's peak, so the scale follows the view.
+    const peakWatts = Math.max(...this.lanes.map((lane, index) => peak(shares[index], (state) => lane.states[state].watts))) || 1;
     this.lanes.forEach((lane, index) => {
-      this.drawPower(lane, count);
+      this.drawPower(lane, shares[index], peakWatts);
       this.drawRequests(rates[index], peakRate);
       this.drawEvents(lane);
       pen.translate(0, LANE.height);
@@ -334,20 +249,21 @@ class Timeline {
 
   /**
    * @param {Lane} lane
-   * @param {number} count
+   * @param {Float64Array[]} shares
+   * @param {number} peakWatts
    */
-  drawPower(lane, count) {
-    const perWatt = (LANE.powerBottom - LANE.powerTop) / this.peakWatts;
-    for (const watts of multiples(0, this.peakWatts, roundStep(this.peakWatts / 3.5, "W"))) {
+  drawPower(lane, shares, peakWatts) {
+    const perWatt = (LANE.powerBottom - LANE.powerTop) / peakWatts;
+    for (const watts of multiples(0, peakWatts * 1.001, roundStep(peakWatts / 4, "W"))) {
       const y = Math.round(LANE.powerBottom - watts * perWatt);
       this.use("var(--line)");
       this.pen.fillRect(GUTTER, y, this.width(), 1);
       this.write(withUnit(watts, "W"), GUTTER - 8, y + 4, "right");
     }
-    const layers = stateShares(lane, this.from, this.to, count).map((shares, index) => {
+    const layers = shares.map((own, index) => {
       const { colour, watts } = lane.states[index];
       // A big drive's standby would be thinner than a pixel.
-      return { colour, watts, heights: shares.map((share) => share * Math.max(2, watts * perWatt)) };
+      return { colour, watts, heights: own.map((share) => share * Math.max(2, watts * perWatt)) };
     });
     this.stack(layers.sort((a, b) => a.watts - b.watts), LANE.powerBottom);
   }
