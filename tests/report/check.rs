@@ -80,7 +80,7 @@ fn a_regression_names_what_is_new_first() {
 fn a_shorter_run_does_not_pass_for_being_shorter() {
     let rig = reports();
     assert_eq!(run(&rig, "check worse.json --against long.json").0, 1);
-    assert_has(&output(&rig, "check long.json --against calm.json"), &["differ in length"]);
+    assert_has(&output(&rig, "check long.json --against calm.json"), &["multiplied by 3.00"]);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::symlink;
 
-use drowse_report::{Report, Workload};
+use drowse_report::{Report, TraceSource, Workload};
 
 use crate::simulation::{Simulation, polling};
 use crate::{assert_has, in_repository, output, rig, run};
@@ -134,4 +134,15 @@ fn no_saving_is_claimed_between_different_jobs() {
     }
     let text = drowse_view::comparison(&[long, short]);
     assert!(text.contains("Overview") && !text.contains("Saving"), "{text}");
+}
+
+#[test]
+fn two_traces_of_the_same_length_are_not_the_same_job() {
+    let replay = |digest: &str| {
+        let mut report = polling("poll", 300, 4, &[]);
+        report.run.trace = Some(TraceSource { digest: digest.into(), ..TraceSource::default() });
+        report
+    };
+    assert!(replay("a").is_comparable_to(&replay("a")));
+    assert!(!replay("a").is_comparable_to(&replay("b")));
 }

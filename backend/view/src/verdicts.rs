@@ -27,7 +27,7 @@ pub fn verdicts(judged: &Judged, earlier: Option<&Judged>, verdicts: &[Verdict])
     let scale = earlier.and_then(|earlier| judged.scale_for(earlier));
     if let Some(scale) = scale {
         table.note(&format!(
-            "The runs differ in length, so the earlier one's totals are multiplied by {}.",
+            "The runs did not do the same job, so to match in length the earlier one's totals are multiplied by {}.",
             spell::number(scale)
         ));
     }

@@ -27,20 +27,22 @@ pub struct Summary {
 }
 
 impl Report {
-    /// Whether the two did the same job, so that their totals can be compared. Runs of unknown
-    /// work count as the same if their lengths are within 5%.
+    /// Whether the two did the same job, so that their totals can be compared. Live runs of
+    /// unknown work count as the same if their lengths are within 5%.
     pub fn is_comparable_to(&self, other: &Self) -> bool {
         if let (Some(mine), Some(theirs)) = (&self.workload, &other.workload) {
             return mine.name == theirs.name
                 && mine.settings.get("size") == theirs.settings.get("size");
         }
-        if let (Some(mine), Some(theirs)) = (&self.run.trace, &other.run.trace)
-            && mine.digest == theirs.digest
-            && mine.options == theirs.options
-        {
-            return true;
+        let is_as_long = (self.duration_s - other.duration_s).abs() <= 0.05 * other.duration_s;
+        match (&self.run.trace, &other.run.trace) {
+            (Some(mine), Some(theirs)) => {
+                mine.digest == theirs.digest && mine.options == theirs.options
+            }
+            (None, None) => is_as_long,
+            // A live run and the replay of its recording.
+            _ => is_as_long && self.vm == other.vm,
         }
-        (self.duration_s - other.duration_s).abs() <= 0.05 * other.duration_s
     }
 
     pub fn summary(&self) -> Summary {
