@@ -90,6 +90,7 @@ impl Levels {
         &self.names
     }
 
+    #[inline]
     pub fn active_power(&self) -> Watts {
         self.active
     }

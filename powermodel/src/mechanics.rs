@@ -9,7 +9,8 @@ const MEAN_ROOT_DISTANCE: f64 = 8.0 / 15.0;
 /// seeks between random places average the profile's figure.
 #[derive(Clone, Debug)]
 pub struct Mechanics {
-    span_bytes: f64,
+    /// The share of the stroke that one byte takes.
+    byte_share: f64,
     track_bytes: u64,
     track_seek_s: f64,
     stroke_s: f64,
@@ -27,8 +28,8 @@ impl Mechanics {
         let bytes_per_s = profile.transfer_mb_s.value() * 1e6;
         let track_seek_s = profile.track_seek_ms.value() / 1e3;
         Self {
-            span_bytes: disk_bytes
-                .map_or(profile.capacity_gb.value() * 1e9, |bytes| bytes.max(1) as f64),
+            byte_share: 1.0
+                / disk_bytes.map_or(profile.capacity_gb.value() * 1e9, |bytes| bytes.max(1) as f64),
             track_bytes: (bytes_per_s * turn_s) as u64,
             track_seek_s,
             stroke_s: (profile.average_seek_ms.value() / 1e3 - track_seek_s) / MEAN_ROOT_DISTANCE,
@@ -60,7 +61,7 @@ impl Mechanics {
         if distance < self.track_bytes {
             return 0.0;
         }
-        self.track_seek_s + self.stroke_s * (distance as f64 / self.span_bytes).min(1.0).sqrt()
+        self.track_seek_s + self.stroke_s * (distance as f64 * self.byte_share).min(1.0).sqrt()
     }
 }
 

@@ -23,6 +23,7 @@ impl Nanos {
     /// Later than anything that happens.
     pub const MAX: Self = Self(u64::MAX);
 
+    #[inline]
     pub const fn from_secs(seconds: u64) -> Self {
         Self(seconds.saturating_mul(1_000_000_000))
     }
@@ -262,7 +263,7 @@ impl Mul<Nanos> for Watts {
     type Output = Joules;
     #[inline]
     fn mul(self, span: Nanos) -> Joules {
-        Joules(self.0 * span.as_secs_f64())
+        Joules(self.0 * 1e-9 * span.0 as f64)
     }
 }
 

@@ -15,7 +15,7 @@ pub struct PolicyArgs {
     /// The drive: a name from `drowse disks`, or a TOML file [default: dk23da]
     #[arg(long, value_name = "PROFILE")]
     pub disk: Option<PathBuf>,
-    /// When to spin down: never, a time such as 10s, adaptive, experts, predictive, or oracle (replay only)
+    /// When to spin down: never, a time such as 10s, adaptive, experts, predictive, predictive-experts, or oracle (replay only)
     #[arg(long, value_name = "RULE")]
     pub spindown: Option<Rule>,
     /// Hold back spin-downs to keep to this many spin-ups in any 24 hours

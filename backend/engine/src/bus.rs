@@ -40,6 +40,8 @@ pub(crate) enum Message {
     BelowFront(BlockIo),
     BelowRam(BlockIo),
     ToDisk(BlockIo),
+    /// Clean sectors that RAM has evicted, in scratch memory for the flash tier to keep or free.
+    Evicted(Extent, Mem),
     Finished(Tag, Status),
     /// Without data, flash I/O succeeds as soon as it is asked for.
     FlashDone(u64),

@@ -120,7 +120,9 @@ impl Engine {
     pub fn submit(&mut self, now: Nanos, request: Request) {
         assert!(self.life == Life::Running, "a request came after the shutdown");
         self.advance(now);
-        self.front.submit(&mut self.bus, request);
+        if let Some(io) = self.front.submit(&mut self.bus, request) {
+            self.disk.submit(&mut self.bus, io);
+        }
         self.settle();
     }
 
@@ -171,7 +173,7 @@ impl Engine {
         while let Some(deadline) = self.next_deadline().filter(|&deadline| deadline <= now) {
             self.set_time(deadline);
             let due = |timer: Option<Nanos>| timer.is_some_and(|timer| timer <= deadline);
-            if due(self.disk.deadline()) {
+            if self.flash.is_none() && self.ram.is_none() || due(self.disk.deadline()) {
                 self.disk.expire(&mut self.bus);
             } else if let Some(flash) = self.flash.as_mut().filter(|flash| due(flash.deadline())) {
                 flash.expire(&mut self.bus);
@@ -310,6 +312,21 @@ impl Engine {
     /// Runs the tiers until none has anything more to do at this instant.
     #[inline]
     fn settle(&mut self) {
+        if !self.is_cached() && self.life == Life::Running {
+            // Nearly every message of a bare drive is this one, and only its head need be read.
+            while let Some(&Message::Finished(Tag::Front(key), status)) = self.bus.messages.front()
+            {
+                self.bus.messages.pop_front();
+                self.front.finished(&mut self.bus, key, status);
+            }
+            if self.bus.messages.is_empty() {
+                return;
+            }
+        }
+        self.settle_tiers();
+    }
+
+    fn settle_tiers(&mut self) {
         loop {
             self.follow_posture();
             while let Some(message) = self.bus.messages.pop_front() {
@@ -340,6 +357,12 @@ impl Engine {
                 if self.order.claim(key, io.kind, io.extent) {
                     self.send_to_lower_tier(BlockIo { tag: Tag::Ordered(key), ..io });
                 }
+            }
+            Message::Evicted(extent, scratch) => {
+                self.flash
+                    .as_mut()
+                    .expect("only flash is offered pages")
+                    .take_evicted(bus, extent, scratch);
             }
             Message::ToDisk(io) => self.disk.submit(bus, io),
             Message::Finished(Tag::Front(key), status) => self.front.finished(bus, key, status),
@@ -401,12 +424,14 @@ impl Engine {
             }
         }
         if let Some(ram) = &self.ram {
-            self.disk.forecast(bus.now, ram.next_need());
+            self.disk.forecast(bus.now, ram.next_need(bus.now));
         }
     }
 
     /// Empties the tiers from the top down.
     fn drain(&mut self) {
+        // The flash tier may have to change the image's mark, which needs the drive to stay ready.
+        self.disk.held |= self.flash.is_some();
         let bus = &mut self.bus;
         if !self.front.is_empty() {
             return;

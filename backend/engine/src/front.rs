@@ -34,8 +34,10 @@ impl Front {
         self.open.is_empty()
     }
 
-    #[inline]
-    pub fn submit(&mut self, bus: &mut Bus, request: Request) {
+    /// Takes a request. With no cache below, it returns the operation for the drive, which saves
+    /// replay a trip through the bus.
+    #[inline(always)]
+    pub fn submit(&mut self, bus: &mut Bus, request: Request) -> Option<BlockIo> {
         self.counts.count_request(&request);
         let rest = match request.kind {
             Kind::Flush => Extent::default(),
@@ -47,53 +49,61 @@ impl Front {
         };
         let owes_flush =
             request.kind == Kind::Flush || request.write_through && request.kind.changes_data();
-        let key = self.open.insert(Open { request, rest, owes_flush });
+        let mut open = Open { request, rest, owes_flush };
+        let entry = self.open.vacant_entry();
+        let key = entry.key();
+        if self.order.is_none() && rest.len > 0 {
+            let io = open.next_operation(key, u64::MAX);
+            entry.insert(open);
+            return io;
+        }
+        entry.insert(open);
         if self.order.as_mut().is_none_or(|order| order.claim(key, request.kind, rest)) {
             self.finished(bus, key, Status::Ok);
         }
+        None
     }
 
     /// Takes the next step of a request whose last one ended with `status`.
     #[inline]
     pub fn finished(&mut self, bus: &mut Bus, key: usize, status: Status) {
         let open = &mut self.open[key];
-        let request = open.request;
-        let mut io = BlockIo {
-            tag: Tag::Front(key),
-            kind: request.kind,
-            extent: open.rest,
-            mem: Mem::start_of(Buffer::Guest(request.id))
-                .at(open.rest.offset.saturating_sub(request.extent.offset)),
-            cause: Cause { reason: Reason::NoCache, request: Some(request) },
-        };
-        if status == Status::Ok && open.rest.len > 0 {
-            if self.order.is_some() && matches!(request.kind, Kind::Read | Kind::Write) {
-                io.extent.len = io.extent.len.min(MAX_PIECE_BYTES - io.extent.offset % PAGE_BYTES);
-            }
-            open.rest = Extent::new(io.extent.end(), open.rest.len - io.extent.len);
-            bus.send(Message::BelowFront(io));
-        } else if status == Status::Ok && std::mem::take(&mut open.owes_flush) {
-            let cause = io.cause.because(Reason::Flush);
-            bus.send(Message::BelowFront(BlockIo {
-                kind: Kind::Flush,
-                extent: Extent::default(),
-                cause,
-                ..io
-            }));
-        } else {
-            self.open.remove(key);
-            self.counts.failed += u64::from(status == Status::Failed);
-            bus.actions.push_back(Action::Complete(Completion {
-                request,
-                status,
-                due: bus.due,
-                at: bus.now,
-            }));
-            if let Some(order) = &mut self.order {
-                for next in order.release(key) {
-                    bus.finish(Tag::Front(next), Status::Ok);
-                }
+        let piece_bytes = if self.order.is_some() { MAX_PIECE_BYTES } else { u64::MAX };
+        if status == Status::Ok
+            && let Some(io) = open.next_operation(key, piece_bytes)
+        {
+            return bus.send(Message::BelowFront(io));
+        }
+        self.counts.failed += u64::from(status == Status::Failed);
+        let (request, due, at) = (open.request, bus.due, bus.now);
+        bus.actions.push_back(Action::Complete(Completion { request, status, due, at }));
+        self.open.remove(key);
+        if let Some(order) = &mut self.order {
+            for next in order.release(key) {
+                bus.finish(Tag::Front(next), Status::Ok);
             }
         }
+    }
+}
+
+impl Open {
+    /// The next piece of the request, then the flush that it owes.
+    #[inline(always)]
+    fn next_operation(&mut self, key: usize, piece_bytes: u64) -> Option<BlockIo> {
+        let (mut kind, mut extent, mut reason) = (self.request.kind, self.rest, Reason::NoCache);
+        let mem = Mem::start_of(Buffer::Guest(self.request.id))
+            .at(extent.offset.saturating_sub(self.request.extent.offset));
+        if extent.len > 0 {
+            if matches!(kind, Kind::Read | Kind::Write) {
+                extent.len = extent.len.min(piece_bytes - extent.offset % PAGE_BYTES);
+            }
+            self.rest = Extent::new(extent.end(), self.rest.len - extent.len);
+        } else if std::mem::take(&mut self.owes_flush) {
+            (kind, extent, reason) = (Kind::Flush, Extent::default(), Reason::Flush);
+        } else {
+            return None;
+        }
+        let cause = Cause { reason, request: Some(self.request) };
+        Some(BlockIo { tag: Tag::Front(key), kind, extent, mem, cause })
     }
 }

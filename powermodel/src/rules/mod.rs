@@ -12,6 +12,7 @@ use std::str::FromStr;
 
 pub use cap::DailyCap;
 
+use self::predictive::Predictive;
 use crate::units::stored_as_text;
 use crate::{Levels, Nanos};
 
@@ -63,7 +64,10 @@ pub enum Rule {
     Timeout(Nanos),
     Adaptive,
     Experts,
+    /// Follows the forecast, and otherwise `Adaptive`.
     Predictive,
+    /// Follows the forecast, and otherwise `Experts`.
+    PredictiveExperts,
     /// Picks the cheapest level for each gap once its length is known, so it cannot run live.
     Oracle,
 }
@@ -73,6 +77,7 @@ const NAMED: &[(&str, Rule)] = &[
     ("adaptive", Rule::Adaptive),
     ("experts", Rule::Experts),
     ("predictive", Rule::Predictive),
+    ("predictive-experts", Rule::PredictiveExperts),
     ("oracle", Rule::Oracle),
 ];
 
@@ -84,7 +89,8 @@ impl Rule {
             Self::Timeout(after) => Box::new(IdlePlan::timeout(after)),
             Self::Adaptive => Box::new(adaptive::Adaptive::new(levels)),
             Self::Experts => Box::new(experts::Experts::new(levels)),
-            Self::Predictive => Box::new(predictive::Predictive::new(levels)),
+            Self::Predictive => Box::new(Predictive::new(levels, Self::Adaptive)),
+            Self::PredictiveExperts => Box::new(Predictive::new(levels, Self::Experts)),
         }
     }
 }

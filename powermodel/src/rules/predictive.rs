@@ -1,8 +1,7 @@
-//! Acts on the prefetcher's forecast (Papathanasiou and Scott 2004, section 4.6), and on a moving
-//! threshold when there is none or recent ones were wrong.
+//! Acts on the prefetcher's forecast (Papathanasiou and Scott 2004, section 4.6), and on another
+//! rule when there is none or recent ones were wrong.
 
-use super::adaptive::Adaptive;
-use super::{Forecast, IdlePlan, SpinDownRule};
+use super::{Forecast, IdlePlan, Rule, SpinDownRule};
 use crate::{Levels, Nanos};
 
 /// Requests come in clusters, so the drive waits this long for stragglers.
@@ -12,7 +11,7 @@ const TOO_MANY_WRONG: u32 = 2;
 
 pub(super) struct Predictive {
     levels: Levels,
-    fallback: Adaptive,
+    fallback: Box<dyn SpinDownRule>,
     /// The idle time at which a forecast for this gap first called for a spin-down.
     promised_at: Option<Nanos>,
     /// One bit for each of the last four promises, set if it was wrong.
@@ -20,10 +19,10 @@ pub(super) struct Predictive {
 }
 
 impl Predictive {
-    pub(super) fn new(levels: &Levels) -> Self {
+    pub(super) fn new(levels: &Levels, fallback: Rule) -> Self {
         Self {
             levels: levels.clone(),
-            fallback: Adaptive::new(levels),
+            fallback: fallback.start(levels),
             promised_at: None,
             wrong: 0,
         }
@@ -70,7 +69,7 @@ mod tests {
     use crate::Profile;
 
     fn rule() -> Predictive {
-        Predictive::new(&Levels::new(&Profile::default()))
+        Predictive::new(&Levels::new(&Profile::default()), Rule::Adaptive)
     }
 
     fn expect(seconds: u64) -> Option<Forecast> {

@@ -32,6 +32,8 @@ pub(super) struct Want<'a> {
     pub trusted: bool,
     /// Its pages are worth keeping at least this long.
     pub keep_until: Nanos,
+    /// If not, its pages are kept where they are cached, and not fetched where they are not.
+    pub fetch: bool,
 }
 
 impl Want<'_> {
@@ -87,7 +89,11 @@ impl Plan {
                 for pages in want.layout.pages(want.places.start + first..want.places.start + last)
                 {
                     pages.clone().for_each(|page| cache.protect(page, until));
-                    stretches.push(Stretch { pages, until, trusted: want.trusted });
+                    stretches.extend(want.fetch.then_some(Stretch {
+                        pages,
+                        until,
+                        trusted: want.trusted,
+                    }));
                 }
             }
             // The first sweep stays in reading order, since a reader may be waiting.

@@ -65,7 +65,7 @@ impl Planner {
         let (mut predicted, mut spent, mut new_file) = (false, true, false);
         self.files.visit(pages.clone(), |source, places| {
             predicted = true;
-            spent &= source.is_read_once();
+            spent &= source.spends_pages();
             new_file |= !source.was_read();
             self.stale |= source.read(now, places);
         });
@@ -96,6 +96,8 @@ impl Planner {
             source.wants(now, &schedule, &mut wants);
         }
         self.streams.wants(now, &mut wants);
+        // Keeping is a precaution, and must leave room for what is sure to be read.
+        wants.retain(|want| want.fetch || want.places.end - want.places.start <= budget / 2);
         self.plan = Plan::new(now, &wants, budget, &self.terms, cache);
         self.stale = false;
     }

@@ -16,6 +16,12 @@ pub(super) const UNKNOWN_PACE: f64 = 0.004;
 const MEASURE_FOR: Nanos = Nanos::from_secs(5);
 /// A hint outlives its last access, expected or real, by this much.
 pub(super) const GRACE: Nanos = Nanos::from_secs(60);
+/// A file read to its end may have a successor that has yet to start, so it is remembered longer.
+const FINISHED_GRACE: Nanos = Nanos::from_secs(600);
+/// A file read quicker than this, in seconds a page, for at least `GULP_PAGES`, is being swallowed
+/// into the guest's page cache. Its program uses it later, and reads again what the guest dropped.
+const GULP_PACE: f64 = 0.0005;
+const GULP_PAGES: u64 = 1024;
 /// The time over which a random file's clusters are ranked, if its hint gives none.
 const RANDOM_SPAN: Nanos = Nanos::from_secs(600);
 /// A cluster is expected within this time of one that it follows.
@@ -42,6 +48,12 @@ pub(super) struct Schedule {
     /// The guest has been seen to do what this hint, or one before it, says.
     pub trusted: bool,
     pub stopped: bool,
+    /// It is read whole as its turn begins.
+    gulps: bool,
+    /// When it was first read, and its pages.
+    begun: Option<(Nanos, u64)>,
+    /// Seconds a page from the start of one file of the list to the start of the next.
+    turn_pace: Option<f64>,
 }
 
 pub(super) struct Source {
@@ -55,7 +67,12 @@ pub(super) struct Source {
     hinted_pace: Option<f64>,
     /// In file order as hinted.
     clusters: Vec<Cluster>,
+    first_read: Option<Nanos>,
     last_read: Option<Nanos>,
+    pages_read: u64,
+    gulping: bool,
+    /// It was gulped to its end, so the cursor no longer says what its program needs.
+    gulped: bool,
     progress: Option<Progress>,
     /// In order: the first place from the cursor on that is not cached. At random: the first likely
     /// one. `None` if there is no such place.
@@ -91,7 +108,11 @@ impl Source {
             hinted_pace: from_rate.or(from_span),
             clusters: clusters.collect(),
             layout,
+            first_read: None,
             last_read: None,
+            pages_read: 0,
+            gulping: false,
+            gulped: false,
             progress: None,
             uncached: Some(0),
         }
@@ -106,7 +127,8 @@ impl Source {
     pub fn carry_over(&mut self, old: Self) {
         let first_page = |source: &Self| source.layout.runs()[0].page;
         if self.pattern == old.pattern && first_page(self) == first_page(&old) {
-            self.last_read = old.last_read;
+            (self.first_read, self.last_read) = (old.first_read, old.last_read);
+            self.pages_read = old.pages_read;
             self.progress = old.progress.filter(|progress| progress.cursor <= self.layout.len());
             self.uncached = Some(self.cursor());
         }
@@ -116,17 +138,30 @@ impl Source {
         self.last_read.is_some()
     }
 
-    pub fn is_read_once(&self) -> bool {
+    /// Whether a page that has been read is done with.
+    pub fn spends_pages(&self) -> bool {
+        self.is_read_once() && !self.gulping
+    }
+
+    fn is_read_once(&self) -> bool {
         self.pattern == Pattern::Sequential
     }
 
     /// Takes a read. Says whether it changes what should be fetched.
     pub fn read(&mut self, now: Nanos, places: Range<u64>) -> bool {
         let was_trusted = self.is_trusted();
+        let first_read = *self.first_read.get_or_insert(now);
         self.last_read = Some(now);
+        if self.gulped {
+            return false;
+        }
         if self.pattern == Pattern::Random {
             return self.call_followers(now, places.start) || !was_trusted;
         }
+        self.pages_read += places.end - places.start;
+        let pace = (now - first_read).as_secs_f64() / self.pages_read as f64;
+        self.gulping = self.is_read_once() && self.pages_read >= GULP_PAGES && pace < GULP_PACE;
+        self.gulped = self.gulping && places.end >= self.layout.len();
         match &mut self.progress {
             Some(progress) if progress.continues_at(places.start) => {
                 progress.advance(now, places.end);
@@ -149,8 +184,8 @@ impl Source {
         }
         // Times learnt in another run drift, and more so the further off they were.
         let past = |last: Nanos| now > last + GRACE.max((last - self.hinted_at) * 0.25);
-        self.last_access.is_some_and(past)
-            || self.is_read_once() && self.cursor() >= self.layout.len()
+        let long_unread = self.last_read.is_some_and(|read| now > read + FINISHED_GRACE);
+        self.last_access.is_some_and(past) || self.is_finished() && long_unread
     }
 
     pub fn schedule(&self, now: Nanos, before: Option<&Schedule>) -> Schedule {
@@ -158,7 +193,7 @@ impl Source {
             |at_least| self.progress.as_ref().and_then(|progress| progress.pace(at_least));
         let pace = measured(MEASURE_FOR)
             .or(self.hinted_pace)
-            .or(before.map(|before| before.pace))
+            .or(before.map(|before| before.pace).filter(|&pace| pace > 0.0))
             .or_else(|| measured(Nanos::from_secs(1)))
             .unwrap_or(UNKNOWN_PACE);
         let (start, stopped) = match (&self.progress, before) {
@@ -184,23 +219,43 @@ impl Source {
         };
         let trusted =
             self.is_trusted() || self.is_read_once() && before.is_some_and(|before| before.trusted);
-        Schedule { start, pace, end, trusted, stopped }
+        let (len, before_turn) = (self.layout.len(), before.and_then(|before| before.turn_pace));
+        let turn = self.first_read.zip(before.and_then(|before| before.begun));
+        let turn_pace = turn
+            .map(|(own, (earlier, pages))| (own - earlier).as_secs_f64() / pages as f64)
+            .or(before_turn);
+        let gulps = self.gulping
+            || self.pages_read < GULP_PAGES && before.is_some_and(|before| before.gulps);
+        let begun = self.first_read.map(|first| (first, len));
+        let schedule = Schedule { start, pace, end, trusted, stopped, gulps, begun, turn_pace };
+        if !gulps || !self.is_read_once() {
+            return schedule;
+        }
+        let turn = Nanos::from_secs_f64(
+            len as f64 * turn_pace.or(self.hinted_pace).unwrap_or(UNKNOWN_PACE),
+        );
+        let end = self.first_read.unwrap_or(start.max(now)) + turn;
+        let stopped = if self.gulped { now > end + turn + GRACE } else { stopped };
+        Schedule { pace: 0.0, end: end.max(now), stopped, ..schedule }
     }
 
     /// Adds what it will need, and when.
     pub fn wants<'a>(&'a self, now: Nanos, schedule: &Schedule, wants: &mut Vec<Want<'a>>) {
         let (start, len) = (schedule.start.max(now), self.layout.len());
+        let part = |places: Range<u64>, due: Nanos, pace: f64, trusted: bool| Want {
+            layout: &self.layout,
+            places,
+            due,
+            pace,
+            trusted,
+            keep_until: schedule.end,
+            fetch: true,
+        };
+        if self.gulping && schedule.end > now {
+            wants.push(Want { fetch: false, ..part(0..self.cursor(), now, 0.0, true) });
+        }
         let mut want = |places: Range<u64>, due: Nanos, pace: f64, trusted: bool| {
-            if !places.is_empty() {
-                wants.push(Want {
-                    layout: &self.layout,
-                    places,
-                    due,
-                    pace,
-                    trusted,
-                    keep_until: schedule.end,
-                });
-            }
+            wants.extend((!places.is_empty()).then(|| part(places, due, pace, trusted)));
         };
         if self.pattern != Pattern::Random {
             let (cursor, pace) = (self.cursor(), schedule.pace);
@@ -258,7 +313,7 @@ impl Source {
     /// Its part in the outlook, or `None` if it has none. `may_guess` allows a wake-up for a hint
     /// that nothing has confirmed.
     pub fn outlook(&self, schedule: &Schedule, may_guess: bool) -> Option<Outlook> {
-        if schedule.stopped || self.is_read_once() && self.cursor() >= self.layout.len() {
+        if schedule.stopped || self.is_finished() {
             return None;
         }
         if self.pattern == Pattern::Random && self.was_read() {
@@ -276,6 +331,10 @@ impl Source {
 
     fn cursor(&self) -> u64 {
         self.progress.as_ref().map_or(0, |progress| progress.cursor)
+    }
+
+    fn is_finished(&self) -> bool {
+        self.is_read_once() && self.cursor() >= self.layout.len()
     }
 
     fn is_trusted(&self) -> bool {

@@ -96,6 +96,7 @@ impl Streams {
                     pace,
                     trusted: true,
                     keep_until: due,
+                    fetch: true,
                 });
             }
         }

@@ -154,6 +154,23 @@ fn the_next_file_of_a_playlist_is_fetched_only_after_all_of_the_first() {
 }
 
 #[test]
+fn a_file_that_the_guest_swallows_whole_is_kept_until_its_turn_is_over() {
+    let (mut planner, mut cache) = (planner(256), Pages::default());
+    for id in 0..6u64 {
+        let hint =
+            FileHint { after: id.checked_sub(1), ..file(id, id * 2000..id * 2000 + 2000, 0.0) };
+        planner.hint(at(0), &Hint::File(hint)).unwrap();
+    }
+    for page in (0..4000).step_by(100) {
+        planner.read(at(page / 2000 * 70), Extent::of_pages(page..page + 100));
+    }
+    burst(&mut planner, at(80), 6000, &mut cache);
+    assert_eq!(cache.protected, (2000..8000).collect());
+    assert_eq!(cache.held, (4000..8000).collect());
+    assert_eq!(planner.outlook(at(80)).fetch_by, Some(at(280)));
+}
+
+#[test]
 fn a_loop_is_fetched_round_its_end() {
     let (mut planner, mut cache) = (planner(256), Pages::default());
     planner

@@ -124,13 +124,22 @@ impl Disk {
         self.syncs.start(bus);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn submit(&mut self, bus: &mut Bus, io: BlockIo) {
         if io.kind == Kind::Flush {
             self.counts.count(Kind::Flush, 0);
             self.syncs.flush(bus, io.tag);
         } else {
             let change = io.kind.changes_data().then(|| self.syncs.change_queued());
+            if self.timing == Timing::Model
+                && self.drive().phase() == Phase::Resting(0)
+                && !self.has_queue()
+                && self.sleep.get_ready(bus, &io)
+            {
+                let idle_before = self.sleep.begin_service(bus.now);
+                self.overtakes = 0;
+                return self.start(bus, Queued { io, change }, idle_before);
+            }
             let queue = if io.cause.reason.is_speculative() {
                 &mut self.guesses
             } else {
@@ -191,7 +200,9 @@ impl Disk {
         } else {
             self.syncs.start(bus);
         }
-        self.serve(bus);
+        if self.has_queue() || self.timing == Timing::Host {
+            self.serve(bus);
+        }
     }
 
     #[inline]
@@ -223,7 +234,7 @@ impl Disk {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn start(&mut self, bus: &mut Bus, Queued { io, change }: Queued, idle_before: Option<Nanos>) {
         let BlockIo { tag, kind, extent, mem, cause } = io;
         let time = match (self.timing, kind) {

@@ -53,6 +53,9 @@ impl FlashTier {
         if self.cache.invalidate(io.extent) {
             self.hoard_is_stale(bus.now);
         }
+        if io.kind == Kind::Write {
+            self.rank_use(io.extent, false);
+        }
         let bytes = if io.kind == Kind::Write { io.extent.len } else { SECTOR_BYTES };
         let trickle = self.changes.is_trickle(bus.now, bytes, self.policy.trickle.0);
         self.open[key].prefers_log =

@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use drowse_prefetch::{Extent, PAGE_BYTES};
 
+use super::read_cache::Worth;
 use super::{DiskJob, FlashIo, FlashJob, FlashTier, Health, spans};
 use crate::bus::Bus;
 use crate::{Cause, Kind, Mem, Reason, Status};
@@ -33,6 +34,7 @@ struct Fill {
     reader: Option<Reader>,
     /// The drive has delivered it.
     staged: bool,
+    worth: Worth,
 }
 
 impl Fill {
@@ -77,6 +79,13 @@ impl Fills {
         }
     }
 
+    fn add(&mut self, fill: Fill) -> u64 {
+        self.next_id += 1;
+        self.scratch_bytes += fill.extent.len.max(PAGE_BYTES);
+        self.fills.insert(self.next_id, fill);
+        self.next_id
+    }
+
     pub fn wish(&mut self, extent: Extent, reason: Reason) {
         if self.wishes.len() == MAX_WISHES {
             self.wishes.pop_front();
@@ -101,14 +110,30 @@ impl FlashTier {
         mut wanted: Vec<Extent>,
         reader: Option<Reader>,
         cause: Cause,
+        worth: Worth,
     ) {
         let Some(extent) = spans::hull(&wanted) else { return };
         self.remove_changing(&mut wanted);
-        let (id, scratch) = (self.fills.next_id, bus.alloc(extent.len));
-        self.fills.next_id += 1;
-        self.fills.scratch_bytes += extent.len.max(PAGE_BYTES);
-        self.fills.fills.insert(id, Fill { scratch, extent, wanted, reader, staged: false });
+        let scratch = bus.alloc(extent.len);
+        let id = self.fills.add(Fill { scratch, extent, wanted, reader, staged: false, worth });
         self.ask_disk(bus, DiskJob::Fetch { fill: id }, Kind::Read, extent, scratch, cause);
+    }
+
+    /// Queues the present contents of `extent` to be stored, and frees `scratch` after.
+    pub(super) fn stage(&mut self, bus: &mut Bus, extent: Extent, scratch: Mem) {
+        if !self.can_fill() {
+            return bus.free(scratch);
+        }
+        let mut wanted = vec![extent];
+        self.remove_changing(&mut wanted);
+        self.fills.add(Fill {
+            scratch,
+            extent,
+            wanted,
+            reader: None,
+            staged: true,
+            worth: Worth::Used,
+        });
     }
 
     pub(super) fn fetched(&mut self, bus: &mut Bus, id: u64, status: Status) {
@@ -128,10 +153,8 @@ impl FlashTier {
     /// Asks for the policy's span round a miss, with the miss in its middle.
     pub(super) fn wish_around(&mut self, miss: Extent) {
         let side = self.policy.around.0.saturating_sub(miss.len) / 2;
-        if side > 0 && self.cache.is_open {
-            let start = miss.offset.saturating_sub(side);
-            let span = Extent::new(start, miss.end().saturating_add(side) - start);
-            self.fills.wish(span, Reason::Prefetch);
+        if side > 0 && self.cache.is_open && self.ranking.is_none() {
+            self.fills.wish(spans::with_margin(miss, side), Reason::Prefetch);
         }
     }
 
@@ -154,6 +177,16 @@ impl FlashTier {
         extent: Extent,
         reason: Reason,
     ) -> Option<Extent> {
+        let (wanted, rest) = self.first_guess(extent)?;
+        if let Some(hoard) = self.hoard.as_mut().filter(|_| reason == Reason::Hoard) {
+            hoard.totals.fetched_bytes += spans::hull(&wanted).map_or(0, |hull| hull.len);
+        }
+        self.fetch(bus, wanted, None, Cause::own(reason), Worth::Used);
+        (rest.len > 0).then_some(rest)
+    }
+
+    /// What flash neither has nor awaits of the first part of `extent`, and the rest of `extent`.
+    pub(super) fn first_guess(&self, extent: Extent) -> Option<(Vec<Extent>, Extent)> {
         let disk = Extent::new(0, self.disk_bytes);
         let mut rest = extent.widened_to(PAGE_BYTES).overlap(disk).filter(|_| self.can_fill())?;
         let piece = spans::split_off(&mut rest, FETCH_BYTES);
@@ -161,11 +194,7 @@ impl FlashTier {
         for fill in self.fills.fills.values().filter(|fill| fill.extent.overlap(piece).is_some()) {
             fill.wanted.iter().for_each(|&coming| spans::remove(&mut wanted, coming));
         }
-        if let Some(hoard) = self.hoard.as_mut().filter(|_| reason == Reason::Hoard) {
-            hoard.totals.fetched_bytes += spans::hull(&wanted).map_or(0, |hull| hull.len);
-        }
-        self.fetch(bus, wanted, None, Cause::own(reason));
-        (rest.len > 0).then_some(rest)
+        Some((wanted, rest))
     }
 
     pub(super) fn store_fills(&mut self, bus: &mut Bus) {
@@ -176,8 +205,8 @@ impl FlashTier {
             {
                 let part = spans::split_off(first, STORE_BYTES - first.offset % PAGE_BYTES);
                 fill.wanted.retain(|wanted| wanted.len > 0);
-                let from = fill.place(part);
-                self.store(bus, part, from, None);
+                let (from, worth) = (fill.place(part), fill.worth);
+                self.store(bus, part, from, None, worth);
             } else {
                 // The device is idle, so none of its stores is still out.
                 bus.free(fill.scratch);
@@ -195,8 +224,9 @@ impl FlashTier {
         extent: Extent,
         from: Mem,
         batch: Option<usize>,
+        worth: Worth,
     ) -> u32 {
-        let (runs, pages) = self.cache.admit(extent, batch.is_none());
+        let (runs, pages) = self.cache.admit(extent, batch.is_none(), worth);
         self.totals.read_cache_insertions += pages;
         for run in &runs {
             let from = from.at(run.extent.offset - extent.offset);

@@ -19,6 +19,7 @@ mod io;
 mod layout;
 mod log;
 mod policy;
+mod ranking;
 mod read_cache;
 mod reads;
 mod room;
@@ -38,6 +39,7 @@ pub use self::io::{CachedPage, FlashContents, FlashIo, Record, Transfer};
 pub use self::layout::Layout;
 use self::log::Log;
 pub use self::policy::{NvCachePolicy, ReadCacheMode, WriteBackMode};
+use self::ranking::Ranking;
 use self::read_cache::ReadCache;
 use self::room::Room;
 pub use self::totals::{FlashTotals, HoardTotals};
@@ -136,6 +138,7 @@ pub(crate) struct FlashTier {
     write_back: Option<WriteBack>,
     cache: ReadCache,
     fills: Fills,
+    ranking: Option<Ranking>,
     hoard: Option<Hoard>,
     /// When the schedule next docks or undocks, and whether that is to battery.
     scheduled: Option<(Nanos, bool)>,
@@ -161,6 +164,7 @@ impl FlashTier {
             write_back: None,
             cache: ReadCache::new(&policy, layout.slots, &contents.pages),
             fills: Fills::default(),
+            ranking: Ranking::new(config),
             hoard: hoards.then(|| Hoard::new(contents.hoard, layout)),
             scheduled: (policy.docked_for > Nanos::ZERO).then_some((policy.docked_for, true)),
             image_is_marked: contents.image_is_marked,
@@ -220,12 +224,15 @@ impl FlashTier {
         if self.write_back.is_none() && self.room.take_wake() {
             self.make_room(bus, Cause::own(Reason::WriteBack));
         }
-        let fetching = self.fetch_wishes(bus);
+        let fetching = self.fetch_wishes(bus) || self.fetch_neighbours(bus);
         self.write_back.is_some() || fetching || self.is_filling_hoard()
     }
 
     /// The drive left or returned to level 0, or went between parked and down: see `bus.posture`.
     pub fn posture_changed(&mut self, bus: &mut Bus) {
+        if let Some(ranking) = self.ranking.as_mut().filter(|_| self.room.is_asleep()) {
+            ranking.count_spin_up();
+        }
         self.room.follow(bus.posture);
         self.totals.sleep_periods += u64::from(bus.posture == Posture::Down);
         if bus.posture != Posture::Ready {

@@ -22,6 +22,8 @@ pub enum ReadCacheMode {
     Lfu,
     /// Some of each, as `lfu_share` says.
     Both,
+    /// What RAM has evicted, then the neighbours of what was used, then the rest of `around`.
+    Ranked,
 }
 
 /// How much of the log goes to the drive when it wakes.
@@ -102,6 +104,16 @@ impl NvCachePolicy {
             read_cache: ReadCacheMode::Lru,
             keep_written: true,
             hoard_share: 0.9,
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn for_auto_preset() -> Self {
+        Self {
+            size: ByteSize::mib(256),
+            log_share: 0.1,
+            read_cache: ReadCacheMode::Ranked,
+            around: ByteSize::mib(1),
             ..Self::default()
         }
     }

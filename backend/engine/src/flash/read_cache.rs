@@ -1,8 +1,8 @@
 //! Which pages are in the read cache's slots, and which must go to make room.
 //!
 //! A slot is on one of three shelves. Hoarded pages never leave. The pages read most often, up to
-//! their share, leave only for one that has been read more. The rest leave oldest first. Pure LFU and
-//! pure LRU are the two ends of that share.
+//! their share, leave only for one that has been read more. The rest leave by worth, and of equal worth
+//! oldest first. Pure LFU and pure LRU are the two ends of that share; in both, all pages are equal.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,6 +14,20 @@ use super::{CachedPage, NvCachePolicy, ReadCacheMode};
 /// Reads are counted for this many pages outside the cache for each slot in it.
 const HISTORY_PER_SLOT: usize = 4;
 const MIN_HISTORY: usize = 4096;
+/// Beyond this share of the slots, used pages leave before near guesses.
+const USED_SHARE: f64 = 0.75;
+
+/// How much a page is worth keeping, least first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Worth {
+    /// RAM has it too.
+    Spare,
+    /// A guess far from anything used.
+    Far,
+    Near,
+    #[default]
+    Used,
+}
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Shelf {
@@ -32,6 +46,7 @@ struct Slot {
     /// The `era` in which it last took data from the drive.
     fetched_in: u32,
     shelf: Shelf,
+    worth: Worth,
 }
 
 /// Sectors that follow each other both on the disk and in the slots.
@@ -52,8 +67,8 @@ pub(super) struct ReadCache {
     slots: Vec<Slot>,
     free: BTreeSet<u32>,
     by_page: BTreeMap<u64, u32>,
-    /// By last use.
-    recent: BTreeSet<(u64, u32)>,
+    /// For each worth, by last use.
+    recent: [BTreeSet<(u64, u32)>; 4],
     /// By reads, then last use.
     frequent: BTreeSet<(u32, u64, u32)>,
     history: FxHashMap<u64, u32>,
@@ -69,14 +84,14 @@ impl ReadCache {
             is_open: policy.read_cache != ReadCacheMode::None && capacity > 0,
             era: 0,
             frequent_share: match policy.read_cache {
-                ReadCacheMode::None | ReadCacheMode::Lru => 0.0,
+                ReadCacheMode::None | ReadCacheMode::Lru | ReadCacheMode::Ranked => 0.0,
                 ReadCacheMode::Lfu => 1.0,
                 ReadCacheMode::Both => policy.lfu_share,
             },
             slots: vec![Slot::default(); used as usize],
             free: (0..used).collect(),
             by_page: BTreeMap::new(),
-            recent: BTreeSet::new(),
+            recent: Default::default(),
             frequent: BTreeSet::new(),
             history: FxHashMap::default(),
             hoarded: FxHashSet::default(),
@@ -121,12 +136,29 @@ impl ReadCache {
         self.bound_history();
     }
 
+    /// Gives the cached pages of `extent` a new worth, and counts them as just used.
+    pub fn rank(&mut self, extent: Extent, worth: impl Fn(Worth) -> Worth) {
+        for index in self.slots_of(extent) {
+            self.unshelve(index);
+            self.clock += 1;
+            let slot = &mut self.slots[index as usize];
+            (slot.worth, slot.last_use) = (worth(slot.worth), self.clock);
+            self.shelve(index);
+        }
+    }
+
+    /// Whether a new page of this worth would get a slot.
+    pub fn has_room_for(&self, worth: Worth) -> bool {
+        self.by_page.len() < self.capacity as usize || self.oldest_up_to(worth).is_some()
+    }
+
     /// Gives slots to the pages of `extent` that deserve one. Returns what to write where, and how
     /// many pages that is. The slots count as filled from now on.
-    pub fn admit(&mut self, extent: Extent, from_drive: bool) -> (Vec<Run>, u64) {
+    pub fn admit(&mut self, extent: Extent, from_drive: bool, worth: Worth) -> (Vec<Run>, u64) {
         let (mut runs, mut pages) = (Vec::new(), 0);
         for page in extent.pages() {
-            let Some(index) = self.by_page.get(&page).copied().or_else(|| self.make_room(page))
+            let Some(index) =
+                self.by_page.get(&page).copied().or_else(|| self.make_room(page, worth))
             else {
                 continue;
             };
@@ -145,9 +177,8 @@ impl ReadCache {
 
     /// Drops its copies of `extent`, and says whether any was hoarded.
     pub fn invalidate(&mut self, extent: Extent) -> bool {
-        let held: Vec<u32> = self.by_page.range(extent.pages()).map(|(_, &index)| index).collect();
         let mut hoarded = false;
-        for index in held {
+        for index in self.slots_of(extent) {
             let slot = &mut self.slots[index as usize];
             hoarded |= slot.shelf == Shelf::Hoard;
             slot.sectors &= !sectors_of(slot.page, extent);
@@ -183,7 +214,19 @@ impl ReadCache {
         used.into_iter().map(describe).collect()
     }
 
-    fn make_room(&mut self, page: u64) -> Option<u32> {
+    fn slots_of(&self, extent: Extent) -> Vec<u32> {
+        self.by_page.range(extent.pages()).map(|(_, &index)| index).collect()
+    }
+
+    /// The slot on the recent shelf that a page of this worth may take.
+    fn oldest_up_to(&self, worth: Worth) -> Option<u32> {
+        let [spare, far, near, used] = &self.recent;
+        let surplus = used.len() as f64 > f64::from(self.capacity) * USED_SHARE;
+        let shelves = [spare, far, if surplus { used } else { near }, used];
+        shelves[..=worth as usize].iter().find_map(|shelf| shelf.first()).map(|oldest| oldest.1)
+    }
+
+    fn make_room(&mut self, page: u64, worth: Worth) -> Option<u32> {
         let hoarded = self.hoarded.contains(&page);
         if !hoarded && !self.is_open {
             return None;
@@ -196,12 +239,13 @@ impl ReadCache {
             self.slots.len() as u32 - 1
         } else {
             let rarest = self.frequent.first().filter(|rarest| hoarded || reads > rarest.0);
-            let index = self.recent.first().map(|old| old.1).or(rarest.map(|rarest| rarest.2))?;
+            let oldest = self.oldest_up_to(if hoarded { Worth::Used } else { worth });
+            let index = oldest.or(rarest.map(|rarest| rarest.2))?;
             self.vacate(index);
             index
         };
         self.history.remove(&page);
-        self.occupy(index, Slot { page, reads, ..Slot::default() });
+        self.occupy(index, Slot { page, reads, worth, ..Slot::default() });
         Some(index)
     }
 
@@ -230,21 +274,22 @@ impl ReadCache {
             self.frequent.insert((slot.reads, slot.last_use, index));
         } else {
             slot.shelf = Shelf::Recent;
-            self.recent.insert((slot.last_use, index));
+            self.recent[slot.worth as usize].insert((slot.last_use, index));
         }
         let room = (self.capacity as usize).saturating_sub(self.hoarded.len());
         while self.frequent.len() as f64 > room as f64 * self.frequent_share
             && let Some((_, last_use, rarest)) = self.frequent.pop_first()
         {
-            self.slots[rarest as usize].shelf = Shelf::Recent;
-            self.recent.insert((last_use, rarest));
+            let slot = &mut self.slots[rarest as usize];
+            slot.shelf = Shelf::Recent;
+            self.recent[slot.worth as usize].insert((last_use, rarest));
         }
     }
 
     fn unshelve(&mut self, index: u32) {
         let slot = self.slots[index as usize];
         match slot.shelf {
-            Shelf::Recent => self.recent.remove(&(slot.last_use, index)),
+            Shelf::Recent => self.recent[slot.worth as usize].remove(&(slot.last_use, index)),
             Shelf::Frequent => self.frequent.remove(&(slot.reads, slot.last_use, index)),
             Shelf::Hoard => true,
         };
@@ -304,7 +349,7 @@ mod tests {
         cache.hoard(hoarded.iter().copied().collect());
         for &page in pages {
             cache.count_read(Extent::of_pages(page..page + 1));
-            cache.admit(Extent::of_pages(page..page + 1), true);
+            cache.admit(Extent::of_pages(page..page + 1), true, Worth::Used);
         }
         cache.by_page.into_keys().collect()
     }
@@ -326,6 +371,26 @@ mod tests {
     #[test]
     fn both_keeps_a_share_of_each() {
         assert_eq!(kept(ReadCacheMode::Both, &[], FAVOURITES_THEN_A_SCAN), [1, 2, 12, 13]);
+    }
+
+    #[test]
+    fn ranked_pages_leave_by_worth_and_never_for_a_lesser_one() {
+        let policy = NvCachePolicy { read_cache: ReadCacheMode::Ranked, ..Default::default() };
+        let mut cache = ReadCache::new(&policy, 4, &[]);
+        let worths = [
+            Worth::Used,
+            Worth::Near,
+            Worth::Far,
+            Worth::Spare,
+            Worth::Near,
+            Worth::Near,
+            Worth::Far,
+        ];
+        for (page, worth) in (0..).zip(worths) {
+            cache.admit(Extent::of_pages(page..page + 1), true, worth);
+        }
+        assert!(!cache.has_room_for(Worth::Far) && cache.has_room_for(Worth::Near));
+        assert_eq!(cache.by_page.into_keys().collect::<Vec<_>>(), [0, 1, 4, 5]);
     }
 
     #[test]

@@ -15,7 +15,9 @@ impl FlashTier {
             return;
         }
         self.cache.count_read(io.extent);
-        if self.read(bus, key) {
+        let hit = self.read(bus, key);
+        self.rank_use(io.extent, !hit);
+        if hit {
             self.totals.read_hits += 1;
         } else {
             self.totals.read_misses += 1;
@@ -58,7 +60,13 @@ impl FlashTier {
         let hit = missing.is_empty();
         let keeps = self.cache.is_open && (!guess || self.policy.keep_prefetched);
         if !hit && keeps && self.can_fill() {
-            self.fetch(bus, missing.clone(), Some(Reader { key, missing }), io.cause);
+            self.fetch(
+                bus,
+                missing.clone(),
+                Some(Reader { key, missing }),
+                io.cause,
+                self.worth_of_used(),
+            );
             parts += 1;
         } else {
             for part in missing {

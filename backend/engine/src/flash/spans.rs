@@ -33,6 +33,12 @@ pub(super) fn hull(extents: &[Extent]) -> Option<Extent> {
     Some(Extent::new(first.offset, last.end() - first.offset))
 }
 
+/// `extent` and `bytes` more on each side.
+pub(super) fn with_margin(extent: Extent, bytes: u64) -> Extent {
+    let start = extent.offset.saturating_sub(bytes);
+    Extent::new(start, extent.end().saturating_add(bytes) - start)
+}
+
 /// Takes up to `bytes` off the front of `extent`.
 pub(super) fn split_off(extent: &mut Extent, bytes: u64) -> Extent {
     let front = Extent::new(extent.offset, extent.len.min(bytes));

@@ -238,8 +238,8 @@ impl FlashTier {
                 let mut current = super::spans::gaps(extent, newer.map(|entry| entry.extent));
                 self.remove_changing(&mut current);
                 for part in current {
-                    parts +=
-                        self.store(bus, part, mem.at(part.offset - extent.offset), Some(index));
+                    let from = mem.at(part.offset - extent.offset);
+                    parts += self.store(bus, part, from, Some(index), self.worth_of_used());
                 }
             }
         }

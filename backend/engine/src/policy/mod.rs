@@ -71,7 +71,8 @@ impl Policy {
         };
         // A number or a boolean is tried as one first.
         let typed =
-            text.trim().parse::<Value>().ok().and_then(|value| self.merged(nest(value)).ok());
+            text.trim().parse::<Value>().ok().or(text.trim().parse().ok().map(Value::Float));
+        let typed = typed.and_then(|value| self.merged(nest(value)).ok());
         *self = match typed {
             Some(policy) => policy,
             None => self

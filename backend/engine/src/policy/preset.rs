@@ -66,7 +66,11 @@ impl Preset {
                 ..base
             },
             Self::Hoard => Policy { nvcache: NvCachePolicy::for_hoard_preset(), ..base },
-            Self::Auto => Policy { nvcache: NvCachePolicy::for_nvcache_preset(), ..bursty },
+            Self::Auto => Policy {
+                spindown: Rule::PredictiveExperts,
+                nvcache: NvCachePolicy::for_auto_preset(),
+                ..bursty
+            },
         }
     }
 }

@@ -7,6 +7,7 @@ mod ahead;
 mod lists;
 mod pages;
 mod read;
+mod rhythm;
 mod sectors;
 mod totals;
 mod write;
@@ -21,10 +22,12 @@ use slab::Slab;
 use self::ahead::Ahead;
 use self::pages::Pages;
 use self::read::{Fill, Read};
+use self::rhythm::FlushRhythm;
 pub use self::totals::RamTotals;
 use self::write::WriteRate;
 use self::write_back::WriteBack;
 use crate::bus::{BlockIo, Bus, Message, Tag};
+use crate::flash::ReadCacheMode;
 use crate::{Cause, Config, Kind, Mem, Reason, Status};
 
 /// The size taken for a disk whose size is unknown: beyond any trace, and safe to add to.
@@ -54,6 +57,9 @@ pub(crate) struct RamTier {
     write_back: WriteBack,
     /// With flash below, writing back does not need the drive.
     writes_need_drive: bool,
+    /// The flash below takes the pages that this tier evicts.
+    hands_down: bool,
+    flush_rhythm: FlushRhythm,
     page_energy: Joules,
     totals: RamTotals,
 }
@@ -63,6 +69,7 @@ impl RamTier {
         let disk = Extent::new(0, config.disk_bytes.unwrap_or(UNKNOWN_DISK_BYTES));
         let pages = Pages::new(config.policy.cache.0 / PAGE_BYTES, disk);
         let page_energy = Joules(config.profile.page_microjoules.value() / 1e6);
+        let nvcache = &config.policy.nvcache;
         Self {
             ahead: Ahead::new(config, &pages, page_energy),
             pages,
@@ -72,7 +79,9 @@ impl RamTier {
             write_behind: config.policy.write_behind,
             write_rate: WriteRate::default(),
             write_back: WriteBack::default(),
-            writes_need_drive: config.policy.nvcache.size.0 == 0,
+            writes_need_drive: nvcache.size.0 == 0,
+            hands_down: nvcache.size.0 > 0 && nvcache.read_cache == ReadCacheMode::Ranked,
+            flush_rhythm: FlushRhythm::default(),
             page_energy,
             totals: RamTotals::default(),
         }
@@ -109,9 +118,10 @@ impl RamTier {
     }
 
     /// When the drive will next be needed, if the planner is confident of it.
-    pub fn next_need(&self) -> Option<Nanos> {
-        let writes = self.write_back.deadline().filter(|_| self.writes_need_drive);
-        Some(self.ahead.next_need()?.min(writes.unwrap_or(Nanos::MAX)))
+    pub fn next_need(&self, now: Nanos) -> Option<Nanos> {
+        let writes = [self.write_back.deadline(), self.flush_rhythm.next(now)];
+        let writes = writes.into_iter().flatten().filter(|_| self.writes_need_drive);
+        Some(writes.fold(self.ahead.next_need()?, Nanos::min))
     }
 
     pub fn deadline(&self) -> Option<Nanos> {
@@ -142,15 +152,35 @@ impl RamTier {
     }
 
     pub fn totals(&self) -> (Joules, RamTotals) {
-        let prefetch_depth_bytes = self.ahead.depth.pages() * PAGE_BYTES;
-        (
-            self.page_energy * self.totals.pages_stored as f64,
-            RamTotals { prefetch_depth_bytes, ..self.totals },
-        )
+        let RamTotals { hits, late_hits, misses, reads_below, pages_stored, .. } = self.totals;
+        let reads = (hits + late_hits + misses).max(1) as f64;
+        let totals = RamTotals {
+            hit_ratio: (hits + late_hits) as f64 / reads,
+            disk_read_ratio: reads_below as f64 / reads,
+            prefetch_depth_bytes: self.ahead.depth.pages() * PAGE_BYTES,
+            ..self.totals
+        };
+        (self.page_energy * pages_stored as f64, totals)
     }
 
     pub fn restart_totals(&mut self) {
         self.totals = RamTotals::default();
+    }
+
+    /// The slot of `page`, taking one if need be and there is room, and the page that made way.
+    fn slot_for(&mut self, bus: &mut Bus, page: u64) -> Option<(u32, Option<u64>)> {
+        if let Some(slot) = self.pages.find(page) {
+            return Some((slot, None));
+        }
+        let (slot, evicted) = self.pages.add(page)?;
+        if let Some(old) = evicted.filter(|old| self.hands_down && !old.unread && !old.spent) {
+            for run in sectors::runs(old.page, old.valid) {
+                let scratch = bus.alloc(run.len);
+                bus.copy(self.pages.mem(slot, run.offset), scratch, run.len);
+                bus.send(Message::Evicted(run, scratch));
+            }
+        }
+        Some((slot, evicted.map(|old| old.page)))
     }
 
     fn start_job(

@@ -15,7 +15,7 @@ use crate::{Buffer, Mem};
 /// The masks have a bit for each sector.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Slot {
-    page: u64,
+    pub page: u64,
     pub valid: u8,
     /// Newer than anything below, or than any write-back under way.
     pub dirty: u8,
@@ -23,6 +23,8 @@ pub(super) struct Slot {
     pub writing: u8,
     /// Fetched ahead and not read yet.
     pub unread: bool,
+    /// Read by a stream that will not come back to it.
+    pub spent: bool,
     protected_until: Nanos,
 }
 
@@ -101,8 +103,8 @@ impl Pages {
         self.capacity - self.held.len() as u64 - self.protected_count()
     }
 
-    /// Gives an uncached page an empty slot, if there is room, and says which page made way.
-    pub fn add(&mut self, page: u64) -> Option<(u32, Option<u64>)> {
+    /// Gives an uncached page an empty slot, if there is room, and says what the slot held.
+    pub fn add(&mut self, page: u64) -> Option<(u32, Option<Slot>)> {
         let (slot, evicted) = if let Some(slot) = self.lists.front(List::Free) {
             (slot, None)
         } else if (self.slots.len() as u64) < self.capacity {
@@ -111,8 +113,9 @@ impl Pages {
             (self.slots.len() as u32 - 1, None)
         } else {
             let slot = self.lists.front(List::Evictable)?;
-            self.index.remove(&self[slot].page.clone());
-            (slot, Some(self[slot].page))
+            let evicted = self[slot];
+            self.index.remove(&evicted.page);
+            (slot, Some(evicted))
         };
         self[slot] = Slot { page, ..Slot::default() };
         self.index.insert(page, slot);
@@ -122,6 +125,7 @@ impl Pages {
 
     /// Notes a guest's read. A `spent` page becomes the first to evict, any other the last.
     pub fn touch(&mut self, slot: u32, spent: bool) {
+        self[slot].spent = spent;
         if self.lists.list_of(slot).is_some() {
             self.lists.put(slot, List::Evictable, if spent { End::Front } else { End::Back });
         }

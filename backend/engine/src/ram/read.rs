@@ -163,11 +163,7 @@ impl RamTier {
 
     /// Caches one page of a fill, if there is room.
     fn store(&mut self, bus: &mut Bus, fill: &Fill, page: u64, wanted: u8) {
-        let Some((slot, evicted)) =
-            self.pages.find(page).map(|slot| (slot, None)).or_else(|| self.pages.add(page))
-        else {
-            return;
-        };
+        let Some((slot, evicted)) = self.slot_for(bus, page) else { return };
         let fresh = wanted & !self.pages[slot].valid;
         if fresh == 0 {
             return;
@@ -181,7 +177,8 @@ impl RamTier {
         }
         self.pages[slot].valid |= fresh;
         self.totals.pages_stored += 1;
-        if matches!(fill.purpose, Purpose::Miss(_)) {
+        if let Purpose::Miss(read) = fill.purpose {
+            self.pages[slot].spent = read.sighting.spent;
             return;
         }
         self.pages[slot].unread = true;

@@ -15,6 +15,10 @@ pub struct RamTotals {
     pub late_hits: u64,
     /// Reads that needed a lower tier.
     pub misses: u64,
+    /// Hits and late hits as a share of all reads.
+    pub hit_ratio: f64,
+    /// Reads sent below for each read from above. Prefetches can take it over 1.
+    pub disk_read_ratio: f64,
     /// Misses on data that nothing had predicted.
     pub compulsory_misses: u64,
     /// Misses on data that was predicted but not fetched.

@@ -58,10 +58,7 @@ impl RamTier {
         }
         self.outdate_fills(io.extent);
         for page in io.extent.pages() {
-            let slot = self
-                .pages
-                .find(page)
-                .unwrap_or_else(|| self.pages.add(page).expect("there is room").0);
+            let (slot, _) = self.slot_for(bus, page).expect("there is room");
             self.overwrite(bus, slot, page, sectors::covered(page, io.extent), |run| {
                 io.mem.at(run.offset - io.extent.offset)
             });
@@ -116,6 +113,7 @@ impl RamTier {
         }
         self.pages[slot].valid |= mask;
         self.pages[slot].dirty |= mask;
+        (self.pages[slot].unread, self.pages[slot].spent) = (false, false);
         self.pages.refile(slot);
         self.totals.pages_stored += 1;
         self.write_back.due_by(bus.now + self.write_behind);

@@ -51,6 +51,9 @@ impl WriteBack {
 
 impl RamTier {
     pub(super) fn flush(&mut self, bus: &mut Bus, io: BlockIo) {
+        if self.holds_writes() {
+            self.flush_rhythm.count(bus.now);
+        }
         if self.write_back.is_running() {
             self.write_back.next_flushes.push(io);
         } else if self.holds_writes() {
