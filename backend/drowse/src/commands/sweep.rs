@@ -151,13 +151,13 @@ fn run_missing(args: &Args, folder: &Folder, points: &[Point]) -> anyhow::Result
     tracing::info!("{} points to replay, {} already done", missing.len(), done.len());
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} points, {eta} left")?;
     let bar = ProgressBar::new(missing.len() as u64).with_style(style);
-    let finished = std::sync::Mutex::new(0);
+    let finished = std::sync::Mutex::new(0usize);
     let result = folder.run(&missing, args.jobs, || {
         bar.inc(1);
         // A log file cannot show a bar, so it gets a line at each tenth.
         let mut finished = finished.lock().expect("no thread panics while it counts");
         *finished += 1;
-        if bar.is_hidden() && *finished % missing.len().div_ceil(10) == 0 {
+        if bar.is_hidden() && finished.is_multiple_of(missing.len().div_ceil(10)) {
             tracing::info!("{finished}/{} points", missing.len());
         }
     });
