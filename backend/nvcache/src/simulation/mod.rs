@@ -4,25 +4,25 @@
 //! a power cut or a clean stop, with offline drains and device faults in between.
 //! `DROWSE_CRASHES` sets how many crashes a test makes, and `DROWSE_SEED` its first seed.
 
+mod configs;
 mod host;
 mod promises;
 mod world;
 
-use drowse_engine::flash::{FlashContents, FlashIo, ReadCacheMode, WriteBackMode};
-use drowse_engine::{Command, Config, Engine, Kind, Policy, Request, Status, Timing};
-use drowse_powermodel::{ByteSize, Nanos, Profile, Rule};
+use drowse_engine::flash::{FlashContents, FlashIo};
+use drowse_engine::{Command, Config, Engine, Kind, Request, Status};
+use drowse_powermodel::{Nanos, Profile};
 use drowse_prefetch::hoard::HoardHint;
 use drowse_prefetch::{Extent, Hint, SECTOR_BYTES};
 use fastrand::Rng;
 
+use self::configs::{DISK_SECTORS, MAX_FLASH, random_config};
 use self::host::Host;
 use self::promises::{Promises, contents, sectors_of, version_of};
 use self::world::{FLASH, Handle, IMAGE};
 use crate::offline::{DrainOptions, Target, drain_storage};
 use crate::{Access, NvCache};
 
-const DISK_SECTORS: u64 = 192;
-const MAX_FLASH: ByteSize = ByteSize::kib(112);
 const RUNS_PER_SEED: u32 = 25;
 const QUEUE_DEPTH: usize = 4;
 const MAX_STEPS_TO_STOP: u32 = 100_000;
@@ -96,36 +96,10 @@ impl Life<'_> {
         whole.map_err(|fault| format!("an unmarked image is stale: {fault}"))
     }
 
-    fn config(&mut self) -> Config {
-        let random = &mut self.random;
-        let mut policy = Policy::default();
-        policy.spindown = Rule::Timeout(Nanos::from_millis([1, 500, 10_000][random.usize(..3)]));
-        if random.u8(..5) == 0 {
-            (policy.cache, policy.around) = (ByteSize::kib(64), ByteSize::kib(8));
-            policy.write_behind = Nanos::from_secs(5 * random.u64(..2));
-        }
-        let nvcache = &mut policy.nvcache;
-        let modes =
-            [ReadCacheMode::None, ReadCacheMode::Lru, ReadCacheMode::Lfu, ReadCacheMode::Both];
-        let same_layout = random.u8(..4) > 0;
-        nvcache.size = if same_layout { MAX_FLASH } else { ByteSize::kib(random.u64(64..112)) };
-        nvcache.read_cache = modes[random.usize(..4)];
-        nvcache.hoard_share = if same_layout || random.bool() { 0.5 } else { 0.0 };
-        nvcache.write_back = if random.bool() { WriteBackMode::Full } else { WriteBackMode::Lazy };
-        nvcache.headroom = [0.0, 0.25][random.usize(..2)];
-        nvcache.min_free = [0.0, 0.5][random.usize(..2)];
-        nvcache.trickle = ByteSize::kib([0, 4, 1024][random.usize(..3)]);
-        nvcache.around = ByteSize::kib(16 * random.u64(..2));
-        (nvcache.keep_written, nvcache.keep_prefetched) = (random.bool(), random.bool());
-        let mut config = Config::new(self.profile.clone(), policy);
-        config.disk_bytes = Some(DISK_SECTORS * SECTOR_BYTES);
-        config.timing = if random.u8(..4) == 0 { Timing::Host } else { Timing::Model };
-        config
-    }
-
     /// Gives nothing if it crashed. No crash may make the next start refuse the pair.
     fn open(&mut self) -> Option<(Config, NvCache, FlashContents)> {
-        let (config, handle) = (self.config(), Box::new(self.handle.clone()));
+        let (config, handle) =
+            (random_config(self.profile, &mut self.random), Box::new(self.handle.clone()));
         match NvCache::attach(
             handle.clone(),
             handle,
