@@ -12,7 +12,7 @@ use crate::rig::Bench;
 /// agent has started, and one file is opened before.
 const SCRIPT: &str = r#"
 as() { printf '#!/bin/sh\n%s\ntrue\n' "$2" >"/tmp/$1"; chmod +x "/tmp/$1"; "/tmp/$1"; }
-until_written() { until grep -q '^Dirty: *0 ' /proc/meminfo; do sleep 0.1; done; }
+is_clean() { echo 1 >/proc/sys/vm/stat_refresh; grep -q '^Dirty: *0 ' /proc/meminfo; }
 mount -o noatime,commit=1 /dev/vda1 /data
 mkfs.xfs -qK /dev/vda2
 exec 7</data/early
@@ -25,14 +25,14 @@ as scanner 'find /data/photos >/dev/null'
 as database 'echo x | dd of=/data/db conv=fsync status=none'
 as xfs-database 'echo x | dd of=/xfs/db conv=fsync status=none'
 sync
-as toucher 'chmod 600 /data/cold; sleep 1.5'
+as toucher 'chmod 600 /data/cold; sleep 2.2'
 as logger 'echo x >>/data/log; echo x >>/xfs/log-on-xfs' &
 as scratch 'echo x >/data/temporary; rm /data/temporary'
 as successor 'echo x >/data/reused'
 as auditor 'echo x >>/data/audit'
 wait
 echo 10 >/proc/sys/vm/dirty_expire_centisecs; echo 10 >/proc/sys/vm/dirty_writeback_centisecs
-until_written
+until is_clean; do sleep 0.1; done
 kill "$agent"; while [ -e /run/drowse-agent.sock ]; do sleep 0.1; done
 echo "instances: $(ls /sys/kernel/tracing/instances)."
 "#;

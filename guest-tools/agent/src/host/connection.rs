@@ -15,6 +15,8 @@ use super::{Address, Host, HostEvent, revive};
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(5);
+/// In one outage. A QEMU that does not take a new server back logs errors at each reset.
+const MAX_DEVICE_RESETS: u32 = 5;
 
 impl Host {
     /// Keeps a connection to `address` for as long as the process runs. It returns when the first
@@ -23,15 +25,16 @@ impl Host {
         let (tried, first_attempt) = mpsc::channel::<()>();
         let host = self.clone();
         thread::Builder::new().name("host".into()).spawn(move || {
-            let (mut tried, mut delay) = (Some(tried), FIRST_RETRY);
+            let (mut tried, mut delay, mut resets) = (Some(tried), FIRST_RETRY, 0);
             loop {
                 let Err(error) = host.converse(&address, timeout, &mut || {
-                    (tried, delay) = (None, FIRST_RETRY);
+                    (tried, delay, resets) = (None, FIRST_RETRY, 0);
                 });
                 tracing::debug!("no connection to the host: {error}");
                 host.state().status.problem = Some(format!("no connection to the host: {error}"));
                 tried = None;
-                if error.kind() == ErrorKind::TimedOut {
+                if error.kind() == ErrorKind::TimedOut && resets < MAX_DEVICE_RESETS {
+                    resets += 1;
                     host.revive_device();
                 }
                 thread::sleep(delay);
