@@ -113,7 +113,7 @@ impl NvCachePolicy {
             size: ByteSize::mib(256),
             log_share: 0.1,
             read_cache: ReadCacheMode::Ranked,
-            around: ByteSize::mib(1),
+            around: ByteSize::kib(512),
             ..Self::default()
         }
     }
