@@ -54,7 +54,7 @@ impl FlashTier {
             self.hoard_is_stale(bus.now);
         }
         if io.kind == Kind::Write {
-            self.rank_use(io.extent, false);
+            self.rank_use(io.kind, io.extent, false);
         }
         let bytes = if io.kind == Kind::Write { io.extent.len } else { SECTOR_BYTES };
         let trickle = self.changes.is_trickle(bus.now, bytes, self.policy.trickle.0);

@@ -113,7 +113,7 @@ impl NvCachePolicy {
             size: ByteSize::mib(256),
             log_share: 0.1,
             read_cache: ReadCacheMode::Ranked,
-            around: ByteSize::kib(512),
+            around: ByteSize::mib(2),
             ..Self::default()
         }
     }

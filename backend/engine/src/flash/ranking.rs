@@ -14,10 +14,12 @@ use rustc_hash::FxHashSet;
 use super::read_cache::Worth;
 use super::{FlashTier, ReadCacheMode, spans};
 use crate::bus::Bus;
-use crate::{Cause, Config, Mem, Reason};
+use crate::{Cause, Config, Kind, Mem, Reason};
 
-/// A guess this close to a page that was used is kept before those further off.
-const NEAR_BYTES: u64 = 64 << 10;
+/// A guess this close to a page that was used is kept before those further off. A write says less
+/// about the next read than a read does.
+const NEAR_READ_BYTES: u64 = 96 << 10;
+const NEAR_WRITE_BYTES: u64 = 32 << 10;
 /// Uses this close together have the same neighbours.
 const GRAIN_BYTES: u64 = 32 << 10;
 const MAX_WISHES: usize = 1024;
@@ -87,11 +89,12 @@ impl FlashTier {
     }
 
     /// Notes that the guest has read or written `extent`, and wishes for its neighbours.
-    pub(super) fn rank_use(&mut self, extent: Extent, missed: bool) {
+    pub(super) fn rank_use(&mut self, kind: Kind, extent: Extent, missed: bool) {
         let (worth, far_bytes) = (self.worth_of_used(), self.policy.around.0 / 2);
         let Some(ranking) = &mut self.ranking else { return };
         let grain = extent.widened_to(GRAIN_BYTES);
-        let near = spans::with_margin(grain, NEAR_BYTES.min(far_bytes));
+        let near_bytes = if kind == Kind::Read { NEAR_READ_BYTES } else { NEAR_WRITE_BYTES };
+        let near = spans::with_margin(grain, near_bytes.min(far_bytes));
         self.cache.rank(near, |old| if old == Worth::Far { Worth::Near } else { old });
         // RAM has only part of a page that was partly written, so the rest is still worth a guess.
         let (start, end) =

@@ -16,7 +16,7 @@ impl FlashTier {
         }
         self.cache.count_read(io.extent);
         let hit = self.read(bus, key);
-        self.rank_use(io.extent, !hit);
+        self.rank_use(io.kind, io.extent, !hit);
         if hit {
             self.totals.read_hits += 1;
         } else {
