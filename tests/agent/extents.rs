@@ -24,7 +24,7 @@ scatter() {
 place() { mkdir "/$2"; mount "$1" "/$2"; cp /data/movie "/$2"; }
 fallocate() { /usr/local/bin/fallocate "$@"; }
 
-mount -o noatime /dev/vda1 /data
+mount -o noatime,no_prefetch_block_bitmaps /dev/vda1 /data
 mkfs.xfs -qK /dev/vda2; place /dev/vda2 xfs
 scatter /data/holes; scatter /xfs/holes; sync
 cp /usr/local/bin/drowse-agent /data/agent; sync
@@ -34,7 +34,7 @@ try --rate 240K /data/movie /xfs/movie
 try --cluster 8K:12K:0.5 /data/holes /xfs/holes
 try --pattern loop --fd 7 7</data/movie
 
-mkfs.btrfs -qK /dev/vda3 >/dev/null; place /dev/vda3 btrfs
+mkfs.btrfs -qK --mixed -b 16M /dev/vda3 >/dev/null; place /dev/vda3 btrfs
 dmsetup create --noudevsync -u LVM-a lv --table "0 8192 linear /dev/vda4 0"
 dmsetup create --noudevsync -u CRYPT-a secret --table "0 8192 crypt cipher_null-ecb - 0 /dev/vda4 8192"
 truncate -s 4M /data/image; losetup /dev/loop0 /data/image
@@ -42,7 +42,8 @@ for device in dm-0 dm-1 loop0 vdb; do mke2fs "/dev/$device" >/dev/null; place "/
 sync
 for directory in btrfs dm-0 dm-1 loop0 vdb; do try "/$directory/movie"; done
 cp /data/movie /data/unwritten; try /data/unwritten
-umount /btrfs /dm-0 /dm-1 /loop0; sync
+# Nothing may be left that uses the disk on a timer, as XFS does to mark its log clean.
+umount /xfs /btrfs /dm-0 /dm-1 /loop0; sync; sync
 
 ask "going cold"
 until drowse-agent status | grep -q '"drive_ready": false'; do sleep 0.1; done
@@ -51,7 +52,7 @@ exec 7</data/holes 8</data/movie
 requests() { awk '{ print $1, $5, $16 }' /sys/block/vda/stat; }
 before=$(requests)
 try --fd 7; try --fd 8; sleep 0.3
-[ "$(requests)" = "$before" ] && ask "untouched: yes" || ask "untouched: no"
+[ "$(requests)" = "$before" ] && ask "untouched: yes" || ask "untouched: $before, then $(requests)"
 "#;
 
 fn bytes_of(hint: &FileHint, bench: &Bench) -> Vec<u8> {
