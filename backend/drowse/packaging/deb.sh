@@ -25,11 +25,12 @@ install -m 644 "$top/README.md" "$here/copyright" "$doc"
 cp -R "$top/docs" "$doc"
 cp -R "$top/tests/workloads" "$doc/examples"
 
+install -D "$here/reload-units.sh" "$root/DEBIAN/postinst"
+install "$here/reload-units.sh" "$root/DEBIAN/postrm"
+
 # dpkg-shlibdeps works only in what looks like a source package.
 touch "$work/debian/control"
 depends=$(cd "$work" && dpkg-shlibdeps -O "$root/usr/bin/drowse" | sed 's/^shlibs:Depends=//')
-install -D "$here/reload-units.sh" "$root/DEBIAN/postinst"
-install "$here/reload-units.sh" "$root/DEBIAN/postrm"
 sed -e "s/@VERSION@/$version/" -e "s/@ARCHITECTURE@/$architecture/" -e "s/@DEPENDS@/$depends/" \
     -e "s/@SIZE_KIB@/$(du -sk "$root" | cut -f 1)/" "$here/control" >"$root/DEBIAN/control"
 (cd "$root" && find lib usr -type f -exec md5sum {} + >DEBIAN/md5sums)
