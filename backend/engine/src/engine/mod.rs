@@ -1,4 +1,6 @@
-//! Joins the tiers: delivers their messages, fires their timers and runs the active phase.
+//! The engine's inputs, timers and outputs.
+
+mod wiring;
 
 use drowse_powermodel::{Joules, Levels, Nanos, StateId};
 use drowse_prefetch::hoard::HoardHint;
@@ -7,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use slab::Slab;
 
 use crate::action::OpOwner;
-use crate::bus::{BlockIo, Bus, Message, Posture, Tag};
+use crate::bus::{BlockIo, Bus, Posture};
 use crate::disk::Disk;
 use crate::flash::{FlashContents, FlashTier};
 use crate::front::Front;
@@ -307,148 +309,5 @@ impl Engine {
             flash.restart_totals(now);
         }
         self.bus.emit(Event::MeasuringStarted { at: now });
-    }
-
-    /// Runs the tiers until none has anything more to do at this instant.
-    #[inline]
-    fn settle(&mut self) {
-        if !self.is_cached() && self.life == Life::Running {
-            // Nearly every message of a bare drive is this one, and only its head need be read.
-            while let Some(&Message::Finished(Tag::Front(key), status)) = self.bus.messages.front()
-            {
-                self.bus.messages.pop_front();
-                self.front.finished(&mut self.bus, key, status);
-            }
-            if self.bus.messages.is_empty() {
-                return;
-            }
-        }
-        self.settle_tiers();
-    }
-
-    fn settle_tiers(&mut self) {
-        loop {
-            self.follow_posture();
-            while let Some(message) = self.bus.messages.pop_front() {
-                self.deliver(message);
-                self.follow_posture();
-            }
-            match self.life {
-                Life::Running if self.is_cached() => self.run_active_phase(),
-                Life::Draining => self.drain(),
-                Life::Running | Life::Ended(_) => {}
-            }
-            if self.bus.messages.is_empty() {
-                return;
-            }
-        }
-    }
-
-    #[inline]
-    fn deliver(&mut self, message: Message) {
-        let bus = &mut self.bus;
-        match message {
-            Message::BelowFront(io) => match &mut self.ram {
-                Some(ram) => ram.submit(bus, io),
-                None => self.send_to_lower_tier(io),
-            },
-            Message::BelowRam(io) => {
-                let key = self.below_ram.insert(io);
-                if self.order.claim(key, io.kind, io.extent) {
-                    self.send_to_lower_tier(BlockIo { tag: Tag::Ordered(key), ..io });
-                }
-            }
-            Message::Evicted(extent, scratch) => {
-                self.flash
-                    .as_mut()
-                    .expect("only flash is offered pages")
-                    .take_evicted(bus, extent, scratch);
-            }
-            Message::ToDisk(io) => self.disk.submit(bus, io),
-            Message::Finished(Tag::Front(key), status) => self.front.finished(bus, key, status),
-            Message::Finished(Tag::Ordered(key), status) => {
-                bus.finish(self.below_ram.remove(key).tag, status);
-                for key in self.order.release(key) {
-                    self.send_to_lower_tier(BlockIo {
-                        tag: Tag::Ordered(key),
-                        ..self.below_ram[key]
-                    });
-                }
-            }
-            Message::Finished(Tag::Ram(key), status) => {
-                self.ram.as_mut().expect("the tag is the RAM tier's").finished(bus, key, status);
-            }
-            Message::Finished(Tag::Flash(id), status) => {
-                self.flash
-                    .as_mut()
-                    .expect("the tag is the flash tier's")
-                    .disk_done(bus, id, status);
-            }
-            Message::Battery(on_battery) => self.set_battery(on_battery),
-            Message::FlashDone(id) => self.flash_done(id, Status::Ok),
-        }
-    }
-
-    #[inline]
-    fn send_to_lower_tier(&mut self, io: BlockIo) {
-        match &mut self.flash {
-            Some(flash) => flash.submit(&mut self.bus, io),
-            None => self.disk.submit(&mut self.bus, io),
-        }
-    }
-
-    fn flash_done(&mut self, id: u64, status: Status) {
-        self.flash.as_mut().expect("the I/O is the flash tier's").flash_done(
-            &mut self.bus,
-            id,
-            status,
-        );
-    }
-
-    /// Once the drive has worked and has no demand left, the caches may use it until they are done.
-    /// Then the rule hears how long they expect to leave it alone.
-    fn run_active_phase(&mut self) {
-        if !self.disk.is_free() {
-            return;
-        }
-        let bus = &mut self.bus;
-        if std::mem::take(&mut self.disk.worked) || self.disk.held {
-            let flash_busy = self.flash.as_mut().is_some_and(|flash| flash.background(bus));
-            let ram_busy = self.ram.as_mut().is_some_and(|ram| ram.background(bus));
-            self.disk.held = flash_busy || ram_busy;
-            if self.disk.held {
-                return;
-            }
-            if std::mem::take(&mut self.disk.woke) {
-                bus.emit(Event::ActivePhaseEnded { at: bus.now });
-            }
-        }
-        if let Some(ram) = &self.ram {
-            self.disk.forecast(bus.now, ram.next_need(bus.now));
-        }
-    }
-
-    /// Empties the tiers from the top down.
-    fn drain(&mut self) {
-        // The flash tier may have to change the image's mark, which needs the drive to stay ready.
-        self.disk.held |= self.flash.is_some();
-        let bus = &mut self.bus;
-        if !self.front.is_empty() {
-            return;
-        }
-        let Some(ram) = self.ram.as_mut().map_or(Some(Status::Ok), |ram| ram.drain(bus)) else {
-            return;
-        };
-        let Some(flash) = self.flash.as_mut().map_or(Some(Status::Ok), |flash| flash.drain(bus))
-        else {
-            return;
-        };
-        if bus.messages.is_empty() && self.disk.is_free() {
-            self.disk.sync(bus);
-            if self.disk.is_synced() {
-                let disk = if self.disk.has_lost_writes() { Status::Failed } else { Status::Ok };
-                self.life = Life::Ended(ram.and(flash).and(disk));
-            }
-        }
     }
 }
