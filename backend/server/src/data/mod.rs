@@ -30,9 +30,9 @@ use crate::clock::Clock;
 use crate::mailbox::Mailbox;
 
 /// How many requests are taken between looks at the mail and the timers.
-const REQUESTS_IN_A_TURN: usize = 8;
+const REQUESTS_IN_A_TURN: usize = 32;
 /// The most completions that wait to share one interrupt.
-const COMPLETIONS_IN_A_BATCH: usize = 16;
+const COMPLETIONS_IN_A_BATCH: usize = 32;
 
 pub(crate) enum Letter {
     Change(Change),
@@ -299,11 +299,11 @@ impl Core {
         self.device.set_volatile(lost || self.engine.holds_writes_in_ram());
     }
 
-    /// An interrupt costs more than a request. Sent when half the work is done, it lets the guest
+    /// An interrupt costs more than a request. Sent with a quarter of the work left, it lets the guest
     /// send more before the rest runs out.
     #[inline]
     fn tell_guest_in_good_time(&mut self) {
-        if self.observers.untold() >= self.storage.inline_jobs().min(COMPLETIONS_IN_A_BATCH) {
+        if self.observers.untold() >= (3 * self.storage.inline_jobs()).min(COMPLETIONS_IN_A_BATCH) {
             self.tell_guest();
         }
     }

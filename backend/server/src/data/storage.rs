@@ -17,8 +17,8 @@ use super::workers::{Job, Lane, Work, Workers};
 
 /// Copying more than this on the data thread would make other completions late.
 const MAX_INLINE_BYTES: usize = 256 << 10;
-/// A read this long takes longer to copy than to hand to another thread.
-const SHARE_FROM_BYTES: usize = 64 << 10;
+/// Copying this much takes longer than handing a read to another thread.
+const SHARE_FROM_BYTES: usize = 32 << 10;
 /// After the image has blocked the data thread, workers do its I/O for this many times as long.
 const DISTRUST: u32 = 20;
 const MAX_DISTRUST: Duration = Duration::from_secs(60);
@@ -118,11 +118,11 @@ impl Storage {
             Work::Write(_, from) => from.bytes() <= MAX_INLINE_BYTES && !self.syncing,
             Work::Zero { .. } | Work::Sync => false,
         };
-        let is_long_read = matches!(&work, Work::Read(_, to) if to.bytes() >= SHARE_FROM_BYTES);
+        let would_queue = matches!(&work, Work::Read(_, to) if to.bytes() * self.inline.len() >= SHARE_FROM_BYTES);
         let job = Job { op, work };
         if !likely_quick || !self.is_trusted() {
             self.waiters.give(job);
-        } else if is_long_read && self.copiers.busy < self.inline.len() * self.copiers.max_threads {
+        } else if would_queue && self.copiers.busy < self.inline.len() * self.copiers.max_threads {
             self.copiers.give(job);
         } else {
             self.inline.push_back(job);

@@ -22,7 +22,7 @@ const MAX_COPIERS: usize = 3;
 pub(crate) enum Lane {
     /// The data thread, from its seat.
     Inline,
-    /// A thread that shares the work of long reads from the page cache.
+    /// A thread that shares the work of reads from the page cache.
     Copier,
     /// A thread that may wait for the disk.
     Waiter,
