@@ -37,6 +37,20 @@ struct Part {
     next: Option<Row>,
 }
 
+/// The times of the first and the latest row to leave the window.
+#[derive(Clone, Copy)]
+struct Span {
+    first: Nanos,
+    latest: Nanos,
+}
+
+/// How many bad lines were left out, and where and why the first was.
+struct Skipped {
+    count: u64,
+    place: Place,
+    problem: String,
+}
+
 /// The requests of one device, in time order.
 pub struct BlockTrace {
     format: &'static str,
@@ -48,11 +62,11 @@ pub struct BlockTrace {
     device: Option<usize>,
     /// The device has events from after the I/O scheduler, so those from before it do not count.
     has_issues: bool,
+    /// Rows that are held back to be put in time order.
     window: VecDeque<Row>,
     ended: bool,
-    /// The times of the first and the latest row to leave the window.
-    span: Option<(Nanos, Nanos)>,
-    skipped: Option<(u64, Place, String)>,
+    span: Option<Span>,
+    skipped: Option<Skipped>,
 }
 
 impl BlockTrace {
@@ -92,7 +106,7 @@ impl BlockTrace {
 
     /// What the user should know of the part read so far.
     pub fn warnings(&self) -> Vec<String> {
-        let skipped = self.skipped.iter().map(|(count, place, problem)| {
+        let skipped = self.skipped.iter().map(|Skipped { count, place, problem }| {
             format!("bad lines were left out ({count} in all); the first is {place}: {problem}")
         });
         self.context.warnings.iter().cloned().chain(skipped).collect()
@@ -106,8 +120,8 @@ impl BlockTrace {
             }
             let Some(row) = self.window.pop_front() else { return Ok(None) };
             if !(row.is_queued && self.has_issues) {
-                let first = self.span.map_or(row.time, |(first, _)| first);
-                self.span = Some((first, row.time));
+                let first = self.span.map_or(row.time, |span| span.first);
+                self.span = Some(Span { first, latest: row.time });
                 let Row { kind, extent, write_through, .. } = row;
                 return Ok(Some(Access { at: row.time - first, kind, extent, write_through }));
             }
@@ -155,13 +169,13 @@ impl BlockTrace {
 
     #[inline]
     fn check_time(&self, time: Nanos) -> Result<(), TraceError> {
-        if self.span.is_some_and(|(_, latest)| time < latest) {
+        if self.span.is_some_and(|span| time < span.latest) {
             return Err(self.place().unreadable(format!(
                 "this request is earlier than more than {} before it: sort the trace by time, or raise --reorder",
                 self.reorder()
             )));
         }
-        let first = self.span.map(|(first, _)| first).or(self.window.front().map(|row| row.time));
+        let first = self.span.map(|span| span.first).or(self.window.front().map(|row| row.time));
         if first.is_some_and(|first| time.0.abs_diff(first.0) > MAX_SPAN.0) {
             return Err(self.place().bad_line(
                 "its time is over the limit of ten years from the first request's (is --time-unit right?)",
@@ -179,6 +193,7 @@ impl BlockTrace {
             for part in self.parts.iter_mut().filter(|part| part.next.is_none()) {
                 part.next = part.reader.next(&mut part.input, &mut self.context)?;
             }
+            // A part that has ended comes after any that has not.
             let time = |index: &usize| {
                 self.parts[*index].next.map_or((1, Nanos::ZERO), |row| (0, row.time))
             };
@@ -202,7 +217,7 @@ impl BlockTrace {
             (Some(wanted), _) if self.device.is_none() && !listing.is_empty() => self
                 .whole()
                 .ambiguous(format!("it has no device {wanted:?}. Choose one of these:{listing}")),
-            (_, Some((_, place, problem))) => {
+            (_, Some(Skipped { place, problem, .. })) => {
                 place.clone().unreadable(format!("{problem}, and no other line is good"))
             }
             _ => self.whole().unreadable("it holds no requests"),
@@ -213,7 +228,7 @@ impl BlockTrace {
     fn skip(&mut self, error: TraceError) -> Result<(), TraceError> {
         match error {
             TraceError::BadLine { place, problem } if self.options.skip_bad_lines => {
-                self.skipped.get_or_insert((0, place, problem)).0 += 1;
+                self.skipped.get_or_insert(Skipped { count: 0, place, problem }).count += 1;
                 Ok(())
             }
             error => Err(error),

@@ -74,8 +74,8 @@ impl Devices {
             let (name, count) = (device.name.escape_debug(), count(device));
             format!("\n  --device {name}  ({count} request{})", if count == 1 { "" } else { "s" })
         });
-        let more = all.len().checked_sub(MAX_LISTED + 1);
-        lines.chain(more.map(|more| format!("\n  and {} more", more + 1))).collect()
+        let more = all.len().saturating_sub(MAX_LISTED);
+        lines.chain((more > 0).then(|| format!("\n  and {more} more"))).collect()
     }
 
     fn add(&mut self, raw: &[u8]) -> Result<usize, String> {

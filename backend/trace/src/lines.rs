@@ -7,6 +7,7 @@ use crate::limits::MAX_LINE_BYTES;
 
 /// How much of a trace's start is looked at to learn its format.
 pub(crate) const SAMPLE_BYTES: usize = 256 << 10;
+/// Enough for a table's longest title and the thousand rows that its time unit is judged by.
 const SAMPLE_LINES: usize = 1100;
 
 /// The length of the first line, with its end: LF, CRLF or CR.
@@ -24,7 +25,8 @@ fn bare(line: &[u8]) -> &[u8] {
     &line[..line.len() - ending]
 }
 
-/// Whether a line says nothing: blank, a comment, bare separators or a Markdown fence.
+/// Whether a line says nothing: blank, a comment, bare separators, a Markdown fence or the
+/// end-of-file mark of DOS.
 #[inline]
 pub(crate) fn is_filler(line: &[u8]) -> bool {
     let line = line.trim_ascii_start();

@@ -13,12 +13,14 @@ pub(crate) struct Number {
     has_exponent: bool,
 }
 
+/// As many as always fit in a `u128`, and in a `u64`.
 const MAX_DIGITS: usize = 38;
+const MAX_PLAIN_DIGITS: usize = 19;
 
 /// A run of digits alone, which is what nearly every field is.
 #[inline]
 pub(crate) fn plain(text: &[u8]) -> Option<u64> {
-    if !(1..20).contains(&text.len()) {
+    if !(1..=MAX_PLAIN_DIGITS).contains(&text.len()) {
         return None;
     }
     text.iter().try_fold(0, |value: u64, byte| {
@@ -84,9 +86,14 @@ impl Number {
     }
 }
 
+/// A digit or part of a thousands separator, which may be a no-break space of either width.
+pub(crate) fn is_in_grouped_number(byte: &u8) -> bool {
+    "0123456789.,\u{a0}\u{202f}".as_bytes().contains(byte)
+}
+
 /// Says why `text` is no use as the value of `what`.
 pub(crate) fn complaint(what: &str, text: &[u8]) -> String {
-    let is_grouping = |byte: &u8| b"0123456789.,' \xc2\xa0\xe2\x80\xaf".contains(byte);
+    let is_grouping = |byte: &u8| is_in_grouped_number(byte) || b"' ".contains(byte);
     let number = Number::parse(text);
     let problem = match text {
         [] => return format!("the {what} is missing"),

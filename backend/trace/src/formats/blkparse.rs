@@ -5,13 +5,13 @@ use drowse_engine::Kind;
 use drowse_powermodel::Nanos;
 use drowse_prefetch::{Extent, SECTOR_BYTES};
 
-use super::{Context, Found, Reader, Row, next_text_row};
+use super::{Context, Found, LineFormat, Op, Row};
+use crate::Options;
 use crate::devices::Devices;
 use crate::error::quoted;
 use crate::input::Input;
 use crate::lines::fields;
 use crate::number::{Number, complaint, plain, required};
-use crate::{Options, TraceError};
 
 /// The first words of the lines that blkparse prints round the events.
 const SUMMARY: [&[u8]; 11] = [
@@ -48,9 +48,9 @@ fn is_device(word: &[u8]) -> bool {
     (0..2).all(|_| numbers.next().and_then(plain).is_some())
 }
 
-/// The meaning of flags such as `RA`, `WS` or `FWFS`, and whether the write bypasses the cache.
+/// The meaning of flags such as `RA`, `WS` or `FWFS`.
 /// An `F` is a flush before the direction, and forced unit access after it.
-pub(super) fn parse_flags(flags: &[u8], has_data: bool) -> Option<(Kind, bool)> {
+pub(super) fn parse_flags(flags: &[u8], has_data: bool) -> Option<Op> {
     let is_flush = |flag: &u8| flag.eq_ignore_ascii_case(&b'F');
     let flush = flags.first().is_some_and(is_flush);
     let rest = &flags[usize::from(flush)..];
@@ -60,17 +60,19 @@ pub(super) fn parse_flags(flags: &[u8], has_data: bool) -> Option<(Kind, bool)> 
     }
     let kind = match rest.first().map(u8::to_ascii_uppercase) {
         None | Some(b'W' | b'N' | b'F' | b'S') if flush && !has_data => {
-            return Some((Kind::Flush, false));
+            return Some(Op::plain(Kind::Flush));
         }
         Some(b'R') => Kind::Read,
         Some(b'W') => Kind::Write,
         Some(b'D') => Kind::Discard,
         _ => return None,
     };
-    Some((kind, rest.iter().any(is_flush)))
+    Some(Op { kind, write_through: rest.iter().any(is_flush) })
 }
 
-impl Blkparse {
+impl LineFormat for Blkparse {
+    const NAME: &'static str = "blkparse";
+
     fn parse(&mut self, line: &[u8], devices: &mut Devices) -> Result<Option<Row>, String> {
         let mut words = fields(line, b' ');
         let device = words.next().unwrap_or_default();
@@ -103,11 +105,13 @@ impl Blkparse {
             ),
             // Flushes have no sectors, and commands passed through to the drive have their bytes.
             (Some([b'[', ..]), _) | (_, Some([b'[' | b'(', ..])) => Extent::default(),
-            _ if parse_flags(flags, false) == Some((Kind::Flush, false)) => Extent::default(),
+            _ if parse_flags(flags, false).is_some_and(|op| op.kind == Kind::Flush) => {
+                Extent::default()
+            }
             _ => return Err("the event has no `sector + count`".into()),
         };
-        let (kind, write_through) = match parse_flags(flags, extent.len > 0) {
-            Some(found) if found.0 == Kind::Flush || extent.len > 0 => found,
+        let Op { kind, write_through } = match parse_flags(flags, extent.len > 0) {
+            Some(op) if op.kind == Kind::Flush || extent.len > 0 => op,
             None if extent.len > 0 && !flags.to_ascii_uppercase().contains(&b'N') => {
                 return Err(format!("{} are not blkparse flags", quoted(flags)));
             }
@@ -115,19 +119,5 @@ impl Blkparse {
         };
         let row = Row::new(time, devices.named(device)?, kind, extent);
         Ok(Some(Row { write_through, is_queued, ..row }))
-    }
-}
-
-impl Reader for Blkparse {
-    fn format(&self) -> &'static str {
-        "blkparse"
-    }
-
-    fn next(
-        &mut self,
-        input: &mut Input,
-        context: &mut Context,
-    ) -> Result<Option<Row>, TraceError> {
-        next_text_row(input, |line| self.parse(line, &mut context.devices))
     }
 }

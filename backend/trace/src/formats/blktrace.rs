@@ -13,6 +13,16 @@ const MAGIC: u32 = 0x6561_7400;
 const VERSION: u32 = 7;
 const EVENT_BYTES: usize = 48;
 
+/// Where the fields of an event are. It begins with `MAGIC | VERSION`.
+const TIME_AT: usize = 8;
+const SECTOR_AT: usize = 16;
+const BYTES_AT: usize = 24;
+const ACTION_AT: usize = 28;
+const DEVICE_AT: usize = 36;
+const PAYLOAD_BYTES_AT: usize = 46;
+/// The kernel's own device numbers have the major above this many bits of minor.
+const MINOR_BITS: u32 = 20;
+
 /// The low byte of `action`.
 const QUEUE: u32 = 1;
 const ISSUE: u32 = 7;
@@ -70,13 +80,15 @@ impl Reader for Blktrace {
                     let place = input.place_at(Position::Byte(input.offset()));
                     return Err(place.unreadable("it is damaged: no blktrace event starts here"));
                 }
-                Some(event) if self.big_endian => u16::from_be_bytes(bytes_at(event, 46)),
-                Some(event) => u16::from_le_bytes(bytes_at(event, 46)),
+                Some(event) if self.big_endian => {
+                    u16::from_be_bytes(bytes_at(event, PAYLOAD_BYTES_AT))
+                }
+                Some(event) => u16::from_le_bytes(bytes_at(event, PAYLOAD_BYTES_AT)),
                 None => 0,
             };
             let len = EVENT_BYTES + usize::from(payload_bytes);
             let Some(event) = input.record(len, &mut context.warnings)? else { return Ok(None) };
-            let (bytes, action) = (self.word(event, 24), self.word(event, 28));
+            let (bytes, action) = (self.word(event, BYTES_AT), self.word(event, ACTION_AT));
             if action & (NOTIFY | PASSTHROUGH) != 0 || !matches!(action & 0xff, QUEUE | ISSUE) {
                 continue;
             }
@@ -87,9 +99,9 @@ impl Reader for Blktrace {
                 _ if action & WRITE != 0 => Kind::Write,
                 _ => Kind::Read,
             };
-            let (time, sector) = (Nanos(self.long(event, 8)), self.long(event, 16));
-            let number = self.word(event, 36);
-            let name = || format!("{},{}", number >> 20, number & 0xf_ffff);
+            let (time, sector) = (Nanos(self.long(event, TIME_AT)), self.long(event, SECTOR_AT));
+            let number = self.word(event, DEVICE_AT);
+            let name = || format!("{},{}", number >> MINOR_BITS, number % (1 << MINOR_BITS));
             let device = context.devices.numbered(number.into(), name);
             let device = device.map_err(|problem| input.place().unreadable(problem))?;
             let extent = Extent::new(sector.saturating_mul(SECTOR_BYTES), bytes.into());

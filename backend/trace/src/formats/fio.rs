@@ -4,13 +4,13 @@ use drowse_engine::Kind;
 use drowse_powermodel::Nanos;
 use drowse_prefetch::Extent;
 
-use super::{Context, Found, Reader, Row, next_text_row};
+use super::{Context, Found, LineFormat, Row};
+use crate::Options;
 use crate::devices::Devices;
 use crate::error::{Position, quoted};
 use crate::input::Input;
 use crate::lines::fields;
 use crate::number::{plain, required};
-use crate::{Options, TraceError};
 
 /// fio ignores shorter waits.
 const LEAST_WAIT_US: u64 = 100;
@@ -42,7 +42,9 @@ fn version(line: &[u8]) -> Option<u64> {
     plain(line.strip_prefix(b"fio version ")?.strip_suffix(b" iolog")?)
 }
 
-impl Fio {
+impl LineFormat for Fio {
+    const NAME: &'static str = "fio";
+
     fn parse(&mut self, line: &[u8], devices: &mut Devices) -> Result<Option<Row>, String> {
         let mut words = fields(line, b' ');
         if self.has_times {
@@ -71,19 +73,5 @@ impl Fio {
             _ => Extent::new(required("offset", words.next())?, required("length", words.next())?),
         };
         Ok(Some(Row::new(self.clock, devices.named(file)?, kind, extent)))
-    }
-}
-
-impl Reader for Fio {
-    fn format(&self) -> &'static str {
-        "fio"
-    }
-
-    fn next(
-        &mut self,
-        input: &mut Input,
-        context: &mut Context,
-    ) -> Result<Option<Row>, TraceError> {
-        next_text_row(input, |line| self.parse(line, &mut context.devices))
     }
 }

@@ -12,7 +12,9 @@ use drowse_powermodel::Nanos;
 use drowse_prefetch::Extent;
 
 use crate::devices::Devices;
+use crate::error::quoted;
 use crate::input::Input;
+use crate::lines::is_filler;
 use crate::{Options, TraceError};
 
 /// A reader if the input is in its format. It must leave any other input unread.
@@ -22,6 +24,10 @@ type Open = fn(&mut Input, &Options, &mut Context) -> Found;
 /// Those with the surest signatures come first.
 const FORMATS: [Open; 6] =
     [blktrace::open, srt::open, fio::open, vscsi::open, blkparse::open, table::open];
+
+/// A file is taken for binary if its start has more zeros than damaged text would.
+const SNIFFED_BYTES: usize = 4096;
+const MAX_ZEROS_IN_TEXT: usize = 8;
 
 /// One request, as its trace gives it.
 #[derive(Clone, Copy)]
@@ -42,6 +48,21 @@ impl Row {
     }
 }
 
+/// What a request does.
+#[derive(Clone, Copy)]
+struct Op {
+    kind: Kind,
+    /// It bypasses the write cache.
+    write_through: bool,
+}
+
+impl Op {
+    #[inline]
+    fn plain(kind: Kind) -> Self {
+        Self { kind, write_through: false }
+    }
+}
+
 /// What the readers of one trace's files share.
 pub(crate) struct Context {
     pub devices: Devices,
@@ -54,6 +75,28 @@ pub(crate) trait Reader {
     /// The next request. After [`TraceError::BadLine`] it carries on with the line after.
     fn next(&mut self, input: &mut Input, context: &mut Context)
     -> Result<Option<Row>, TraceError>;
+}
+
+/// A text format with at most one request to a line, which gets its [`Reader`] from this.
+trait LineFormat {
+    const NAME: &'static str;
+
+    /// `None` for a line that is in order but is no request.
+    fn parse(&mut self, line: &[u8], devices: &mut Devices) -> Result<Option<Row>, String>;
+}
+
+impl<F: LineFormat> Reader for F {
+    fn format(&self) -> &'static str {
+        F::NAME
+    }
+
+    fn next(
+        &mut self,
+        input: &mut Input,
+        context: &mut Context,
+    ) -> Result<Option<Row>, TraceError> {
+        next_text_row(input, |line| self.parse(line, &mut context.devices))
+    }
 }
 
 pub(crate) fn open(
@@ -71,15 +114,16 @@ pub(crate) fn open(
 
 fn explain_unknown(input: &mut Input) -> Result<TraceError, TraceError> {
     input.check_end()?;
-    if input.peek(4096).iter().take(4096).filter(|&&byte| byte == 0).count() > 8 {
+    let start = input.peek(SNIFFED_BYTES).iter().take(SNIFFED_BYTES);
+    if start.filter(|&&byte| byte == 0).count() > MAX_ZEROS_IN_TEXT {
         return Ok(input.place().unreadable(
             "it is in no known binary format: those are drowse recordings, blktrace, HP SRT and vscsi",
         ));
     }
     let whole = input.place();
     while let Some(line) = input.line()? {
-        if !crate::lines::is_filler(line) {
-            let line = crate::error::quoted(line);
+        if !is_filler(line) {
+            let line = quoted(line);
             return Ok(input.place().unreadable(format!(
                 "{line} begins no known trace format. For a table, say which column holds what, as in --columns time=1,op=2,offset=3,size=4 --time-unit ms"
             )));
@@ -95,7 +139,7 @@ fn next_text_row(
     mut parse: impl FnMut(&[u8]) -> Result<Option<Row>, String>,
 ) -> Result<Option<Row>, TraceError> {
     while let Some(line) = input.line()? {
-        if !crate::lines::is_filler(line) {
+        if !is_filler(line) {
             match parse(line) {
                 Ok(None) => {}
                 Ok(row) => return Ok(row),

@@ -13,6 +13,16 @@ const RECORD_BYTES: usize = 56;
 /// The records of later versions add words at the end.
 const MAX_RECORD_BYTES: usize = 256;
 
+/// Which word of a record holds what. The first is the record's length, or zero.
+const SECONDS: usize = 2;
+const MICROSECONDS: usize = 3;
+const BYTES: usize = 6;
+const SECTOR: usize = 7;
+/// Its second lowest byte is the number of the disk.
+const DEVICE: usize = 8;
+/// Its lowest bit is set for a read.
+const FLAGS: usize = 11;
+
 struct Srt {
     /// By disk number. Zero where the header gives none.
     sector_bytes: [u64; 256],
@@ -69,9 +79,9 @@ impl Reader for Srt {
             if stated == 0 { RECORD_BYTES } else { stated.clamp(RECORD_BYTES, MAX_RECORD_BYTES) };
         let Some(record) = input.record(len, &mut context.warnings)? else { return Ok(None) };
         let word = |index: usize| u64::from(u32::from_be_bytes(bytes_at(record, index * 4)));
-        let time = Nanos::from_secs(word(2)) + Nanos(word(3) * 1000);
-        let kind = if word(11) & 1 == 1 { Kind::Read } else { Kind::Write };
-        let (bytes, sector, disk) = (word(6), word(7), (word(8) >> 8) & 0xff);
+        let time = Nanos::from_secs(word(SECONDS)) + Nanos(word(MICROSECONDS) * 1000);
+        let kind = if word(FLAGS) & 1 == 1 { Kind::Read } else { Kind::Write };
+        let (bytes, sector, disk) = (word(BYTES), word(SECTOR), (word(DEVICE) >> 8) & 0xff);
         if stated != 0 && stated != len {
             return Err(input.place().unreadable("it is damaged: no SRT record starts here"));
         }

@@ -41,8 +41,11 @@ pub(super) fn open(input: &mut Input, _: &Options, _: &mut Context) -> Found {
 /// What a SCSI command does to the medium. The rest are enquiries and the like.
 pub(super) fn kind_of_command(command: u8) -> Option<Kind> {
     match command {
+        // READ of each length.
         0x08 | 0x28 | 0xa8 | 0x88 => Some(Kind::Read),
+        // WRITE, then WRITE AND VERIFY.
         0x0a | 0x2a | 0xaa | 0x8a | 0x2e | 0xae | 0x8e => Some(Kind::Write),
+        // SYNCHRONIZE CACHE.
         0x35 | 0x91 => Some(Kind::Flush),
         _ => None,
     }

@@ -6,7 +6,7 @@ use drowse_engine::Kind;
 use drowse_powermodel::Nanos;
 
 use crate::error::quoted;
-use crate::formats::{blkparse, vscsi};
+use crate::formats::{Op, blkparse, vscsi};
 use crate::number::{Number, complaint, plain};
 use crate::options::Role;
 
@@ -112,9 +112,9 @@ pub(super) fn op_word(cell: &[u8]) -> Option<Kind> {
     OPS.iter().find(|(word, _)| word.as_bytes().eq_ignore_ascii_case(cell)).map(|(_, kind)| *kind)
 }
 
-/// What a request does, and whether it bypasses the write cache.
+/// Reads a word, a SCSI command in hex or blkparse's flags, or else the bit that `role` names.
 #[inline]
-pub(super) fn op(role: Role, cell: &[u8], has_data: bool) -> Result<(Kind, bool), String> {
+pub(super) fn op(role: Role, cell: &[u8], has_data: bool) -> Result<Op, String> {
     let hex = || u32::from_str_radix(str::from_utf8(cell).ok()?.trim_start_matches("0x"), 16).ok();
     let kind = match role {
         Role::Op => op_word(cell).or_else(|| {
@@ -129,7 +129,7 @@ pub(super) fn op(role: Role, cell: &[u8], has_data: bool) -> Result<(Kind, bool)
         }
     };
     let flags = || blkparse::parse_flags(cell, has_data).filter(|_| role == Role::Op);
-    kind.map(|kind| (kind, false)).or_else(flags).ok_or_else(|| match cell {
+    kind.map(Op::plain).or_else(flags).ok_or_else(|| match cell {
         [] => "the op is missing".into(),
         _ => format!("the op {} is not a read, write, flush or discard", quoted(cell)),
     })

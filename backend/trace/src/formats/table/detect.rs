@@ -13,6 +13,8 @@ const SEPARATORS: [u8; 5] = *b"\t;|, ";
 /// A table must begin within this many lines.
 const MAX_TITLE_LINES: usize = 100;
 const MAX_COLUMNS: usize = 1024;
+/// The widest published table, MSR's, has this many.
+const MAX_PUBLISHED_COLUMNS: usize = 7;
 
 pub(super) struct Detected {
     pub separator: u8,
@@ -59,7 +61,9 @@ fn is_data(row: &[&[u8]]) -> bool {
     let numbers = row.iter().filter(|cell| is_numeric(cell)).count();
     let ops = row.iter().filter(|cell| op_word(cell).is_some()).count();
     let filled = row.iter().filter(|cell| !cell.is_empty()).count();
-    numbers > 0 && (numbers + ops) * 2 > filled || numbers > 1 && ops > 0 && filled < 8
+    let is_mostly_values = numbers > 0 && (numbers + ops) * 2 > filled;
+    let is_short_request = numbers > 1 && ops > 0 && filled <= MAX_PUBLISHED_COLUMNS;
+    is_mostly_values || is_short_request
 }
 
 fn with_header(

@@ -2,11 +2,9 @@
 
 use drowse_prefetch::SECTOR_BYTES;
 
-use super::layout::{Column, Layout, Unit};
+use super::layout::{BYTES, Column, Layout, SECTORS, Unit};
 use crate::Columns;
 use crate::options::Role;
-
-const SECTORS: Unit = Unit::Known(SECTOR_BYTES);
 
 /// Names as [`key`] spells them.
 const NAMES: [(&str, Role, Unit); 13] = [
@@ -16,11 +14,11 @@ const NAMES: [(&str, Role, Unit); 13] = [
         Unit::Unknown,
     ),
     ("offset address addr position pos iooffset", Role::Offset, Unit::Likely(1)),
-    ("byteoffset", Role::Offset, Unit::Known(1)),
+    ("byteoffset", Role::Offset, BYTES),
     ("lba lbn sector startsector blkno", Role::Offset, SECTORS),
     ("block blocknumber", Role::Offset, Unit::Unknown),
     ("size length len iosize requestsize", Role::Size, Unit::Likely(1)),
-    ("bytes nbytes", Role::Size, Unit::Known(1)),
+    ("bytes nbytes", Role::Size, BYTES),
     ("sectors nsectors nrsectors sectorcount", Role::Size, SECTORS),
     ("count bcount blocks nblocks", Role::Size, Unit::Unknown),
     ("op opcode operation type iotype optype rw rwbs direction readwrite", Role::Op, Unit::Unknown),

@@ -1,5 +1,7 @@
 //! Which column of a table holds what, and in what unit.
 
+use drowse_prefetch::SECTOR_BYTES;
+
 use crate::options::Role;
 
 /// What one of a column's values stands for, in nanoseconds or bytes.
@@ -12,6 +14,9 @@ pub(super) enum Unit {
     /// DiskSim counts milliseconds, and MQSim writes the same layout in nanoseconds.
     MillisOrNanos,
 }
+
+pub(super) const BYTES: Unit = Unit::Known(1);
+pub(super) const SECTORS: Unit = Unit::Known(SECTOR_BYTES);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Column {

@@ -13,7 +13,7 @@ use drowse_prefetch::Extent;
 
 use self::cells::Cells;
 use self::layout::Layout;
-use super::{Context, Found, Reader, Row, next_text_row};
+use super::{Context, Found, Op, Reader, Row, next_text_row};
 use crate::devices::Devices;
 use crate::error::Position;
 use crate::input::Input;
@@ -33,9 +33,16 @@ struct Table {
     cells: Cells,
     /// Files that were joined repeat it.
     header: Option<Vec<u8>>,
-    /// The latest host and device cells as they were written, and the device they name.
-    latest: Option<(Vec<u8>, Vec<u8>, usize)>,
+    latest: Option<LatestDevice>,
     has_warned: bool,
+}
+
+/// The latest host and disk cells as they were written, and the device they name.
+#[derive(Default)]
+struct LatestDevice {
+    host: Vec<u8>,
+    disk: Vec<u8>,
+    device: usize,
 }
 
 pub(super) fn open(input: &mut Input, options: &Options, context: &mut Context) -> Found {
@@ -48,12 +55,12 @@ pub(super) fn open(input: &mut Input, options: &Options, context: &mut Context) 
     let rows = detect::rows(&lines[found.first_row..], found.separator);
     let mut widths: Vec<_> = rows.iter().map(Vec::len).collect();
     widths.sort_unstable();
-    let usual = widths.get(widths.len().saturating_sub(1) / 2).copied().unwrap_or(0);
+    let median = widths.get(widths.len().saturating_sub(1) / 2).copied().unwrap_or(0);
     let width = match found.header {
         Some(index) => fields(&lines[index], found.separator).count(),
         // Its rows may carry further columns of their own.
         None if found.layout.format == "spc" => usize::MAX,
-        None => usual,
+        None => median,
     };
     let first = place(found.first_row);
     let mut warn = |warning| context.warnings.push(format!("{first}: {warning}"));
@@ -103,13 +110,13 @@ impl Table {
             return Err(format!("it has more than the table's {} cells", self.width));
         }
         let time = self.cells.time(time)?;
-        let (kind, write_through) = cells::op(self.op_role, op, !matches!(size, b"" | b"0"))?;
+        let Op { kind, write_through } = cells::op(self.op_role, op, !matches!(size, b"" | b"0"))?;
         let extent = match kind {
             Kind::Flush => Extent::default(),
             _ => Extent::new(self.cells.offset(offset)?, self.cells.size(size)?),
         };
         let device = match &self.latest {
-            Some(latest) if latest.0 == host && latest.1 == device => latest.2,
+            Some(latest) if latest.host == host && latest.disk == device => latest.device,
             _ => self.look_up(host, device, devices)?,
         };
         Ok(Some(Row { write_through, ..Row::new(time, device, kind, extent) }))
@@ -141,9 +148,9 @@ impl Table {
         }
         let device = devices.named(&name)?;
         let latest = self.latest.get_or_insert_default();
-        host.clone_into(&mut latest.0);
-        disk.clone_into(&mut latest.1);
-        latest.2 = device;
+        host.clone_into(&mut latest.host);
+        disk.clone_into(&mut latest.disk);
+        latest.device = device;
         Ok(device)
     }
 }

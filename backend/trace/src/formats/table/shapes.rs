@@ -2,11 +2,9 @@
 
 use std::ops::Range;
 
-use drowse_prefetch::SECTOR_BYTES;
-
 use super::cells::op_word;
-use super::layout::{Column, Layout, Unit};
-use crate::number::Number;
+use super::layout::{BYTES, Column, Layout, SECTORS, Unit};
+use crate::number::{Number, is_in_grouped_number};
 use crate::options::Role;
 
 /// Windows file times, in 100 ns from 1601, of about 1990 to 2100.
@@ -16,8 +14,6 @@ const UNIX_MICROS: Range<u64> = 946_000_000_000_000..4_100_000_000_000_000;
 /// Above this, DiskSim's second column cannot be a device.
 const MAX_DEVICE_NUMBER: u64 = 65_535;
 
-const BYTES: Unit = Unit::Known(1);
-const SECTORS: Unit = Unit::Known(SECTOR_BYTES);
 const NONE: Unit = Unit::Unknown;
 
 /// A layout that a row fits.
@@ -40,9 +36,8 @@ fn value(cell: &[u8]) -> Option<u64> {
 
 /// Thousands separators and all, so that the row gets the message about those.
 pub(super) fn is_numeric(cell: &[u8]) -> bool {
-    let is_grouped = |byte: &u8| b"0123456789.,\xc2\xa0\xe2\x80\xaf".contains(byte);
     Number::parse(cell).is_some()
-        || cell.first().is_some_and(u8::is_ascii_digit) && cell.iter().all(is_grouped)
+        || cell.first().is_some_and(u8::is_ascii_digit) && cell.iter().all(is_in_grouped_number)
 }
 
 fn is_op(cell: &[u8]) -> bool {
