@@ -3,13 +3,16 @@
 //! The layout is in `docs/replay.md`. Records follow each other with no index and no lengths to
 //! fill in later, so a recording can go down a pipe, and one that is cut short reads up to the cut.
 
+mod decoder;
 mod reader;
 mod writer;
 
-use drowse_engine::{Config, Kind};
+use drowse_engine::{Command, Config, Kind};
+use drowse_powermodel::Nanos;
+use drowse_prefetch::{Extent, Hint};
 use serde::{Deserialize, Serialize};
 
-pub use self::reader::{Entry, Record, Recording};
+pub use self::reader::Recording;
 pub use self::writer::Recorder;
 
 const MAGIC: &[u8; 8] = b"\x89DROWSE\n";
@@ -29,8 +32,9 @@ mod tag {
     pub const MARK: u8 = 6;
     pub const CHECKSUM: u8 = 7;
     pub const END: u8 = 8;
-    /// With the flags below, and a position in [`super::KINDS`] in the low three bits.
+    /// With the flags below, and a position in [`super::KINDS`] in the bits of `KIND`.
     pub const REQUEST: u8 = 0x80;
+    pub const KIND: u8 = 0x07;
     pub const WRITE_THROUGH: u8 = 0x08;
     pub const IN_SECTORS: u8 = 0x10;
 }
@@ -54,4 +58,44 @@ impl Header {
     pub fn new(vm: impl Into<String>, speed: f64, config: Config) -> Self {
         Self { vm: vm.into(), speed, config, warm_flash: false }
     }
+}
+
+/// One thing that happened, in the model time of the recorded run.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Record {
+    pub at: Nanos,
+    pub entry: Entry,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Entry {
+    /// `queued` is how long it had waited before the engine took it.
+    Request {
+        kind: Kind,
+        extent: Extent,
+        write_through: bool,
+        queued: Nanos,
+    },
+    /// `request` counts requests from 0. `late` is how far the host was behind the model.
+    Completion {
+        request: u64,
+        late: Nanos,
+    },
+    Hint(Box<Hint>),
+    Command(Command),
+    Mark(String),
+    /// The engine was told to shut down.
+    End,
+}
+
+/// Folds the sign into the lowest bit, so that a short jump either way is a small number.
+#[inline]
+fn zigzag(value: i64) -> u64 {
+    ((value << 1) ^ (value >> 63)) as u64
+}
+
+#[inline]
+fn unzigzag(value: u64) -> i64 {
+    ((value >> 1) ^ (value & 1).wrapping_neg()) as i64
 }

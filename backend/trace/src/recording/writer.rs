@@ -9,7 +9,7 @@ use drowse_prefetch::{Hint, SECTOR_BYTES};
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 
-use super::{Header, KINDS, MAGIC, MAX_PAYLOAD_BYTES, SEGMENT_BYTES, VERSION, tag};
+use super::{Header, KINDS, MAGIC, MAX_PAYLOAD_BYTES, SEGMENT_BYTES, VERSION, tag, zigzag};
 
 /// Records a run. Tell it all that the engine is told, in the same order and with the same times.
 ///
@@ -55,8 +55,7 @@ impl<W: Write> Recorder<W> {
             | (u8::from(in_sectors) * tag::IN_SECTORS);
         self.begin(tag::REQUEST | flags | kind as u8, now);
         self.number((self.last_time - arrived).0);
-        let jump = jump as i64 / unit as i64;
-        self.number(((jump << 1) ^ (jump >> 63)) as u64);
+        self.number(zigzag(jump as i64 / unit as i64));
         self.number(extent.len / unit);
         self.last_end = extent.offset.wrapping_add(extent.len);
         self.unfinished.insert(id, self.requests);
@@ -113,6 +112,7 @@ impl<W: Write> Recorder<W> {
         self.last_time = self.last_time.max(now);
     }
 
+    /// LEB128: seven bits to a byte, the lowest first.
     fn number(&mut self, mut value: u64) {
         while value >= 0x80 {
             self.buffer.push(value as u8 | 0x80);
