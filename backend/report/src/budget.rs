@@ -1,6 +1,9 @@
 //! Limits that a report must keep to.
 
+use crate::model::SAME_LENGTH_SHARE;
 use crate::{Report, Span, ratio};
+
+const MAX_PHASES_NAMED: usize = 20;
 
 /// Something about a run that can be given a limit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,12 +74,10 @@ impl<'a> Judged<'a> {
             None => report.span(),
             Some(name) => {
                 let named = report.phases.iter().filter(|phase| phase.name == name);
-                named.map(|phase| phase.span).reduce(|sum, span| sum.plus(1, span)).ok_or_else(
-                    || {
-                        let names = report.phases.iter().map(|phase| phase.name.clone());
-                        BudgetError::NoPhase(name.into(), names.take(20).collect())
-                    },
-                )?
+                named.map(|phase| phase.span).reduce(Span::plus).ok_or_else(|| {
+                    let names = report.phases.iter().map(|phase| phase.name.clone());
+                    BudgetError::NoPhase(name.into(), names.take(MAX_PHASES_NAMED).collect())
+                })?
             }
         };
         if span.duration_s > 0.0 {
@@ -115,7 +116,7 @@ impl<'a> Judged<'a> {
         let is_comparable = if self.phase.is_none() || has_same_workload {
             self.report.is_comparable_to(earlier.report)
         } else {
-            (scale - 1.0).abs() <= 0.05
+            (scale - 1.0).abs() <= SAME_LENGTH_SHARE
         };
         (!is_comparable).then_some(scale)
     }
@@ -136,8 +137,8 @@ impl<'a> Judged<'a> {
             Measure::SpinUps => span.spin_ups as f64,
             Measure::SpinUpsPerDay => span.per_day(span.spin_ups as f64),
             Measure::EnergyJ => span.energy_j.total,
-            Measure::MeanWatts => ratio(span.energy_j.total, span.duration_s),
-            Measure::StandbyShare => ratio(span.standby_s, span.duration_s),
+            Measure::MeanWatts => span.mean_watts(),
+            Measure::StandbyShare => span.standby_share(),
             Measure::WakeDelayS => span.wake_delay_s,
             Measure::MeanLatencyS => whole_run_ms(latency_ms.mean)?,
             Measure::P99LatencyS => whole_run_ms(latency_ms.p99)?,

@@ -137,10 +137,7 @@ impl Books {
             fixed.into_iter().enumerate().map(|(index, account)| (identity(index), account));
         let mut ranked: Vec<_> =
             fixed.chain(self.named).filter(|(_, account)| account.is_used()).collect();
-        ranked.sort_by(|a, b| b.1.cost.energy_j.total_cmp(&a.1.cost.energy_j));
-        for (_, account) in ranked.split_off(culprits.min(ranked.len())) {
-            others.cost.add(&account.cost);
-        }
+        keep_dearest(&mut ranked, culprits, &mut others);
         ranked.extend(others.is_used().then(|| (identity(OTHERS), others)));
         Findings {
             culprits: ranked
@@ -175,11 +172,16 @@ impl Books {
     /// Many at once, so that a newcomer has time to show what it costs.
     fn merge_cheaper_half(&mut self) {
         let mut accounts: Vec<_> = std::mem::take(&mut self.named).into_iter().collect();
-        accounts.sort_by(|a, b| b.1.cost.energy_j.total_cmp(&a.1.cost.energy_j));
-        for (_, account) in accounts.split_off(MAX_ACCOUNTS / 2) {
-            self.fixed[OTHERS].cost.add(&account.cost);
-        }
+        keep_dearest(&mut accounts, MAX_ACCOUNTS / 2, &mut self.fixed[OTHERS]);
         self.named = accounts.into_iter().collect();
+    }
+}
+
+/// Puts the dearest first, and moves the cost of all but `count` to `others`.
+fn keep_dearest(accounts: &mut Vec<(Identity, Account)>, count: usize, others: &mut Account) {
+    accounts.sort_by(|a, b| b.1.cost.energy_j.total_cmp(&a.1.cost.energy_j));
+    for (_, account) in accounts.split_off(count.min(accounts.len())) {
+        others.cost.add(&account.cost);
     }
 }
 

@@ -31,7 +31,7 @@ const MAX_WAITING: usize = 16_384;
 /// Whom a charge is for.
 #[derive(Clone, Copy, Debug)]
 enum Subject {
-    /// Whoever sent this request.
+    /// Whoever sent the request of this kind at this offset.
     Sender(Kind, u64),
     /// Whoever last wrote this part of the disk, which a host cache is now writing back.
     Writer(Extent),

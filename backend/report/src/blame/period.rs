@@ -22,6 +22,8 @@ const VISITS_TRIED: usize = 6;
 const TOLERANCES: [f64; 4] = [0.005, 0.02, 0.05, 0.1];
 /// Pauses this many times shorter than the rest are taken to lie inside a round.
 const ROUND_CONTRAST: f64 = 4.0;
+/// A route with less of a culprit's energy has no say in its period.
+const MIN_ROUTE_SHARE: f64 = 0.1;
 const MAX_MISSING_SHARE: f64 = 0.25;
 /// For one trial: the chance that visits at random times would fit as well.
 const MAX_CHANCE: f64 = 0.05;
@@ -52,7 +54,8 @@ impl Visits {
     /// The period of these visits, given the same ones split by route.
     pub fn period_s(&self, routes: &[&Self], visits_a_round: usize) -> Option<f64> {
         // A route can be used twice a round, and so halve the period, but is not used less often.
-        let weighty = routes.iter().filter(|route| route.energy_j >= 0.1 * self.energy_j);
+        let weighty =
+            routes.iter().filter(|route| route.energy_j >= MIN_ROUTE_SHARE * self.energy_j);
         let longest =
             weighty.filter_map(|route| route.own_period_s(visits_a_round)).max_by(f64::total_cmp);
         longest.or_else(|| self.own_period_s(visits_a_round))

@@ -7,13 +7,20 @@ use crate::{IdleBucket, IdleIntervals};
 
 /// Edges are this unit, 1/2048 s, times 2, 3, 4, 6, 8, 12 and so on, which puts one on 1 s.
 const UNIT_NS: f64 = 1e9 / 2048.0;
+/// Enough for the longest time that [`Nanos`] can hold.
 const BUCKETS: usize = 92;
+
+#[derive(Clone, Copy, Default)]
+struct Bucket {
+    count: u64,
+    /// The lengths of its intervals, summed.
+    time: Nanos,
+}
 
 #[derive(Clone)]
 pub(super) struct IdleHistogram {
     break_even: Nanos,
-    /// The count and the summed length in each bucket.
-    buckets: [(u64, Nanos); BUCKETS],
+    buckets: [Bucket; BUCKETS],
     over_break_even: Nanos,
     longest: Nanos,
     since: Nanos,
@@ -24,7 +31,7 @@ impl IdleHistogram {
     pub fn new(break_even: Nanos, since: Nanos) -> Self {
         Self {
             break_even,
-            buckets: [(0, Nanos::ZERO); BUCKETS],
+            buckets: [Bucket::default(); BUCKETS],
             over_break_even: Nanos::ZERO,
             longest: Nanos::ZERO,
             since,
@@ -43,9 +50,9 @@ impl IdleHistogram {
     pub fn intervals(&self, now: Nanos) -> IdleIntervals {
         let mut all = self.clone();
         all.record(now - self.idle_since);
-        let used = all.buckets.iter().enumerate().filter(|(_, bucket)| bucket.0 > 0);
+        let used = all.buckets.iter().enumerate().filter(|(_, bucket)| bucket.count > 0);
         let buckets: Vec<_> = used
-            .map(|(index, &(count, time))| IdleBucket {
+            .map(|(index, &Bucket { count, time })| IdleBucket {
                 from_s: edge_s(index),
                 to_s: edge_s(index + 1),
                 count,
@@ -67,7 +74,8 @@ impl IdleHistogram {
             return;
         }
         let bucket = &mut self.buckets[bucket_of(idle)];
-        *bucket = (bucket.0 + 1, bucket.1 + idle);
+        bucket.count += 1;
+        bucket.time += idle;
         self.longest = self.longest.max(idle);
         if idle >= self.break_even {
             self.over_break_even += idle;
@@ -82,6 +90,7 @@ fn bucket_of(idle: Nanos) -> usize {
     if units < 2 {
         return 0;
     }
+    // Shifted down so, `units` is 2 or 3: the lower or the upper bucket of its doubling.
     let doublings = units.ilog2() - 1;
     (2 * doublings as usize + (units >> doublings) as usize) - 1
 }

@@ -35,6 +35,7 @@ const STANDARD_STATES: [&str; 8] = [
     "spin_up",
 ];
 const YEAR_DAYS: f64 = 365.25;
+const KWH_JOULES: f64 = 3.6e6;
 
 /// Watches one engine from its start. After each call to the engine, pass on all its events and
 /// completions.
@@ -238,6 +239,6 @@ fn wear(profile: &Profile, whole: &Span, head_loads: u64) -> Wear {
         head_loads_per_day,
         years_to_rated_spin_ups: years(&profile.rated_spin_ups, spin_ups_per_day),
         years_to_rated_head_loads: years(&profile.rated_head_loads, head_loads_per_day),
-        kwh_per_year: per_day(whole.energy_j.total) * YEAR_DAYS / 3.6e6,
+        kwh_per_year: per_day(whole.energy_j.total) * YEAR_DAYS / KWH_JOULES,
     }
 }

@@ -65,7 +65,7 @@ impl Spans {
             spinning: engine.levels()[0].power,
             device: Watts(engine.config().policy.nvcache.device_watts),
         });
-        Some(Supply { mains: whole.plus(-1, battery), battery, battery_life })
+        Some(Supply { mains: whole.minus(battery), battery, battery_life })
     }
 
     pub fn phases(&self, whole: Span) -> Vec<Phase> {
@@ -77,14 +77,14 @@ impl Spans {
         let phase = |(&(name, start), end): (&(&str, Span), Span)| Phase {
             name: name.into(),
             start_s: start.duration_s,
-            span: end.plus(-1, start),
+            span: end.minus(start),
         };
         starts.iter().zip(ends).map(phase).collect()
     }
 
     fn battery(&self, so_far: Span) -> Option<Span> {
         let Some(start) = self.undocked_at else { return self.on_battery };
-        Some(so_far.plus(-1, start).plus(1, self.on_battery.unwrap_or_default()))
+        Some(so_far.minus(start).plus(self.on_battery.unwrap_or_default()))
     }
 }
 

@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{FORMAT, Report};
 
+/// Runs whose lengths differ by no more than this share count as equally long.
+pub(crate) const SAME_LENGTH_SHARE: f64 = 0.05;
+
 /// A report's headline figures.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
@@ -34,7 +37,8 @@ impl Report {
             return mine.name == theirs.name
                 && mine.settings.get("size") == theirs.settings.get("size");
         }
-        let is_as_long = (self.duration_s - other.duration_s).abs() <= 0.05 * other.duration_s;
+        let is_as_long =
+            (self.duration_s - other.duration_s).abs() <= SAME_LENGTH_SHARE * other.duration_s;
         match (&self.run.trace, &other.run.trace) {
             (Some(mine), Some(theirs)) => {
                 mine.digest == theirs.digest && mine.options == theirs.options

@@ -96,12 +96,12 @@ pub struct Report {
 
 impl Report {
     pub fn mean_watts(&self) -> f64 {
-        ratio(self.energy_j.total, self.duration_s)
+        self.span().mean_watts()
     }
 
     /// The part of the run spent in standby, from 0 to 1.
     pub fn standby_share(&self) -> f64 {
-        ratio(self.span().standby_s, self.duration_s)
+        self.span().standby_share()
     }
 
     pub(crate) fn span(&self) -> Span {
@@ -197,13 +197,30 @@ pub struct Span {
 }
 
 impl Span {
+    pub fn mean_watts(&self) -> f64 {
+        ratio(self.energy_j.total, self.duration_s)
+    }
+
+    /// The part of it spent in standby, from 0 to 1.
+    pub fn standby_share(&self) -> f64 {
+        ratio(self.standby_s, self.duration_s)
+    }
+
     /// `amount` over this span, as a rate.
     pub(crate) fn per_day(&self, amount: f64) -> f64 {
         ratio(amount * 86_400.0, self.duration_s)
     }
 
-    /// Adds `other`, or with a `sign` of -1 takes it away.
-    pub(crate) fn plus(self, sign: i8, other: Self) -> Self {
+    pub(crate) fn plus(self, other: Self) -> Self {
+        self.combined(1, other)
+    }
+
+    pub(crate) fn minus(self, other: Self) -> Self {
+        self.combined(-1, other)
+    }
+
+    /// No figure goes below zero, as rounding could take a difference.
+    fn combined(self, sign: i8, other: Self) -> Self {
         let real = |a: f64, b: f64| (a + f64::from(sign) * b).max(0.0);
         let whole = |a: u64, b: u64| a.saturating_add_signed(i64::from(sign) * b as i64);
         let (mine, theirs) = (self.energy_j, other.energy_j);
