@@ -4,7 +4,13 @@ use drowse_engine::Policy;
 use drowse_report::Report;
 use drowse_report::text::printable;
 
-use crate::spell::{bare, leaves};
+use crate::table::Table;
+use crate::values::{bare, leaves};
+
+/// A group with more names than this is titled by its size.
+const MAX_NAMES_IN_TITLE: usize = 3;
+/// A workload's setting that is longer, as a path or a digest is, would swamp a label.
+const MAX_SETTING_BYTES: usize = 29;
 
 /// Reports of one workload, or all those that have none. The first is the reference.
 pub struct Group<'a> {
@@ -22,7 +28,7 @@ impl<'a> Group<'a> {
                 names.push(name);
             }
         }
-        let title = if names.len() > 3 {
+        let title = if names.len() > MAX_NAMES_IN_TITLE {
             format!("{} reports", reports.len())
         } else {
             printable(&names.join(", "))
@@ -43,6 +49,18 @@ impl<'a> Group<'a> {
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &'a Report)> {
         self.labels.iter().map(String::as_str).zip(self.reports.iter().copied())
+    }
+
+    pub fn most_energy_j(&self) -> f64 {
+        self.reports.iter().map(|report| report.energy_j.total).fold(0.0, f64::max)
+    }
+
+    /// Says in its title whose `table` is, unless there is only one report.
+    pub fn titled(&self, label: &str, mut table: Table) -> Table {
+        if self.reports.len() > 1 {
+            table.title = format!("{label}: {}", table.title);
+        }
+        table
     }
 
     /// The report that savings are counted from, unless `report` is it or did another job.
@@ -76,6 +94,8 @@ pub fn changed_settings(report: &Report) -> Vec<String> {
 
 /// For each report a different label, from what sets it apart.
 pub fn labels(reports: &[&Report]) -> Vec<String> {
+    /// The position of the VM's name among the facets.
+    const VM_NAME: usize = 1;
     let facets: [fn(&Report) -> Vec<String>; 5] = [
         |report| vec![preset(report)],
         |report| vec![report.vm.clone()],
@@ -85,7 +105,7 @@ pub fn labels(reports: &[&Report]) -> Vec<String> {
             let settings = report.workload.iter().flat_map(|workload| &workload.settings);
             settings
                 .map(|(key, value)| format!("{key}={value}"))
-                .filter(|text| text.len() < 30)
+                .filter(|text| text.len() <= MAX_SETTING_BYTES)
                 .collect()
         },
     ];
@@ -98,7 +118,7 @@ pub fn labels(reports: &[&Report]) -> Vec<String> {
             let twins = || (0..reports.len()).filter(|&other| before[other] == before[index]);
             let is_shared = |part: &&String| twins().all(|other| values[other].contains(part));
             // Two VMs are told apart by name even when their presets would do.
-            let names_another_job = number == 1
+            let names_another_job = number == VM_NAME
                 && workload(reports[index]).is_none()
                 && values.iter().any(|other| other != own);
             parts[index]

@@ -12,6 +12,7 @@ mod table;
 mod tables;
 mod terminal;
 mod top;
+mod values;
 mod verdicts;
 mod words;
 

@@ -1,7 +1,8 @@
 //! Numbers as people read them.
 
-use serde::Serialize;
 use serde_json::Value;
+
+use crate::values::bare;
 
 /// With thousands separated.
 pub fn count(value: u64) -> String {
@@ -23,6 +24,7 @@ pub fn number(value: f64) -> String {
         size if size < 5e-7 => "0".into(),
         size if size >= 99.95 => format!("{sign}{}", count(size.round() as u64)),
         size => {
+            // The factor lets a value that rounds up to a power of ten count as that.
             let decimals = 2.0 - (size * 1.0005).log10().floor();
             format!("{value:.*}", (decimals as usize).min(6))
         }
@@ -32,6 +34,7 @@ pub fn number(value: f64) -> String {
 /// Like [`number`], but a whole number has no decimals.
 pub fn plain(value: f64) -> String {
     if value.fract() == 0.0 && value.abs() < 100.0 {
+        // Adding zero turns -0 into 0.
         (value + 0.0).to_string()
     } else {
         number(value)
@@ -99,32 +102,6 @@ pub fn bytes(value: u64) -> String {
 /// "1 time", "2 times".
 pub fn counted(value: u64, noun: &str) -> String {
     format!("{} {noun}{}", count(value), if value == 1 { "" } else { "s" })
-}
-
-/// The name that a variant has in JSON.
-pub fn tag(variant: impl Serialize) -> String {
-    serde_json::to_value(variant).map(|value| bare(&value)).unwrap_or_default()
-}
-
-/// A JSON value without quotes.
-pub fn bare(value: &Value) -> String {
-    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
-}
-
-/// Every value in `tree` that is not an object or null, under its dotted key.
-pub fn leaves(tree: impl Serialize) -> Vec<(String, Value)> {
-    fn walk(key: String, value: Value, all: &mut Vec<(String, Value)>) {
-        match value {
-            Value::Null => {}
-            Value::Object(map) => map.into_iter().for_each(|(name, value)| {
-                walk(if key.is_empty() { name } else { format!("{key}.{name}") }, value, all);
-            }),
-            leaf => all.push((key, leaf)),
-        }
-    }
-    let mut all = Vec::new();
-    walk(String::new(), serde_json::to_value(tree).unwrap_or_default(), &mut all);
-    all
 }
 
 /// The label and text for a field whose name ends with its unit, such as `stall_time_s`.

@@ -9,11 +9,17 @@ const BAR_COLUMNS: usize = 12;
 const MAX_CELL_COLUMNS: usize = 72;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Column {
+pub enum Content {
     Text,
     Number,
     /// Shows each row's `share`, and takes no cell.
     Bar,
+}
+
+pub struct Column {
+    /// Safe to print.
+    pub heading: String,
+    pub content: Content,
 }
 
 #[derive(Default)]
@@ -32,7 +38,7 @@ pub struct Row {
 
 pub struct Table {
     pub title: String,
-    pub columns: Vec<(String, Column)>,
+    pub columns: Vec<Column>,
     pub rows: Vec<Row>,
     pub notes: Vec<String>,
 }
@@ -44,22 +50,22 @@ impl Table {
             Self { title: title.into(), columns: Vec::new(), rows: Vec::new(), notes: Vec::new() };
         for &heading in headings {
             match heading.strip_prefix('>') {
-                Some(heading) => table.column(heading, Column::Number),
-                None if heading == "#" => table.column("", Column::Bar),
-                None => table.column(heading, Column::Text),
+                Some(heading) => table.column(heading, Content::Number),
+                None if heading == "#" => table.column("", Content::Bar),
+                None => table.column(heading, Content::Text),
             }
         }
         table
     }
 
-    pub fn column(&mut self, heading: &str, kind: Column) {
-        self.columns.push((printable(heading), kind));
+    pub fn column(&mut self, heading: &str, content: Content) {
+        self.columns.push(Column { heading: printable(heading), content });
     }
 
     pub fn row(&mut self, cells: impl IntoIterator<Item = String>) -> &mut Row {
         let mut cells = cells.into_iter();
-        let cell = |(_, kind): &(_, Column)| match kind {
-            Column::Bar => String::new(),
+        let cell = |column: &Column| match column.content {
+            Content::Bar => String::new(),
             _ => printable(&cells.next().unwrap_or_default()),
         };
         self.rows.push_mut(Row { cells: self.columns.iter().map(cell).collect(), ..Row::default() })
@@ -76,7 +82,7 @@ impl Table {
         for heading in spare {
             let is_too_wide = self.width() > width;
             if let Some(index) =
-                self.columns.iter().position(|column| is_too_wide && column.0 == *heading)
+                self.columns.iter().position(|column| is_too_wide && column.heading == *heading)
             {
                 self.columns.remove(index);
                 self.rows.iter_mut().for_each(|row| drop(row.cells.remove(index)));
@@ -86,7 +92,7 @@ impl Table {
         let last = self
             .used_columns()
             .pop()
-            .filter(|&last| excess > 0 && self.columns[last].1 == Column::Text);
+            .filter(|&last| excess > 0 && self.columns[last].content == Content::Text);
         if let Some(last) = last {
             let widest = self.rows.iter().map(|row| row.cells[last].width()).max().unwrap_or(0);
             let room = widest.min(MAX_CELL_COLUMNS).saturating_sub(excess);
@@ -103,7 +109,7 @@ impl Table {
     /// The columns that have something in them.
     pub fn used_columns(&self) -> Vec<usize> {
         let is_used = |&index: &usize| {
-            self.columns[index].1 == Column::Bar
+            self.columns[index].content == Content::Bar
                 || self.rows.iter().any(|row| !row.cells[index].is_empty())
         };
         (0..self.columns.len()).filter(is_used).collect()
@@ -115,11 +121,12 @@ impl Table {
             return String::new();
         }
         let used = self.used_columns();
-        let cell = |row: &Row, index: usize| match self.columns[index].1 {
-            Column::Bar => bar(row.share, BAR_COLUMNS),
+        let cell = |row: &Row, index: usize| match self.columns[index].content {
+            Content::Bar => bar(row.share, BAR_COLUMNS),
             _ => shorten(&row.cells[index], MAX_CELL_COLUMNS),
         };
-        let headings = used.iter().map(|&index| shorten(&self.columns[index].0, MAX_CELL_COLUMNS));
+        let headings =
+            used.iter().map(|&index| shorten(&self.columns[index].heading, MAX_CELL_COLUMNS));
         let mut lines: Vec<Vec<String>> = vec![headings.collect()];
         for (number, row) in self.rows.iter().enumerate() {
             if row.is_first && number > 0 {
@@ -138,7 +145,7 @@ impl Table {
             let mut laid_out = String::new();
             for ((cell, &width), &index) in line.iter().zip(&widths).zip(&used) {
                 let gap = " ".repeat(width - cell.width());
-                let is_number = self.columns[index].1 == Column::Number;
+                let is_number = self.columns[index].content == Content::Number;
                 laid_out.extend(if is_number { ["  ", &gap, cell] } else { ["  ", cell, &gap] });
             }
             text.extend([laid_out.trim_end(), "\n"]);

@@ -33,10 +33,10 @@ pub fn comparison(reports: &[Report]) -> String {
         |group, report| match group.reports.len() {
             1 => vec![
                 tables::states(report),
-                tables::culprits(report, CULPRITS, false),
+                tables::culprits(report, CULPRITS),
                 tables::wake_ups(report, WAKE_UPS),
             ],
-            _ => vec![tables::culprits(report, COMPARED_CULPRITS, false)],
+            _ => vec![tables::culprits(report, COMPARED_CULPRITS)],
         },
         |_| Vec::new(),
     )
@@ -48,7 +48,7 @@ pub fn everything(reports: &[Report]) -> String {
         vec![
             tables::states(report),
             tables::idle_intervals(report),
-            tables::culprits(report, usize::MAX, true),
+            tables::culprits_by_activity(report),
             tables::wake_ups(report, usize::MAX),
         ]
     };
@@ -83,14 +83,9 @@ fn lay_out(
         blocks.push(figures.text());
         for (label, report) in group.iter() {
             let what_if = report.what_if.as_ref().map(tables::what_if);
-            for mut table in
-                of_report(group, report).into_iter().chain([tables::phases(report)]).chain(what_if)
-            {
-                if !is_alone {
-                    table.title = format!("{label}: {}", table.title);
-                }
-                blocks.push(table.text());
-            }
+            let own = of_report(group, report).into_iter();
+            let own = own.chain([tables::phases(report)]).chain(what_if);
+            blocks.extend(own.map(|table| group.titled(label, table).text()));
         }
         blocks.extend(of_group(group).iter().map(Table::text));
         for (label, report) in group.iter() {

@@ -1,7 +1,7 @@
 //! How budgets came out, and who is to blame if one was not met.
 
 use drowse_report::budget::{Judged, Measure, Verdict};
-use drowse_report::{Cost, Report};
+use drowse_report::{Cost, Culprit, Report};
 
 use crate::table::Table;
 use crate::terminal::paragraphs;
@@ -9,6 +9,8 @@ use crate::{spell, tables, words};
 
 const CULPRITS: usize = 10;
 const WAKE_UPS: usize = 10;
+/// A rise by no more than this share of a culprit's energy is not listed.
+const NOISE_SHARE: f64 = 0.01;
 
 /// The text of `drowse check`.
 pub fn verdicts(judged: &Judged, earlier: Option<&Judged>, verdicts: &[Verdict]) -> String {
@@ -34,7 +36,7 @@ pub fn verdicts(judged: &Judged, earlier: Option<&Judged>, verdicts: &[Verdict])
     let report = judged.report;
     let mut blocks = vec![table.text()];
     if !verdicts.iter().all(Verdict::is_met) {
-        let mut culprits = tables::culprits(report, CULPRITS, false);
+        let mut culprits = tables::culprits(report, CULPRITS);
         if judged.phase.is_some() {
             culprits.title += ", over the whole run";
         }
@@ -62,27 +64,35 @@ fn describe(measure: Measure) -> (&'static str, fn(f64) -> String) {
     }
 }
 
+/// How much more a culprit costs than in the earlier report.
+struct Rise<'a> {
+    culprit: &'a Culprit,
+    is_new: bool,
+    energy_j: f64,
+    spin_ups: f64,
+}
+
 /// The culprits that cost clearly more than before, the greatest rise first.
 fn dearer(report: &Report, earlier: &Report, scale: f64) -> Table {
     let mut rises = Vec::new();
     for culprit in &report.culprits {
         let before = earlier.culprits.iter().find(|old| old.identity == culprit.identity);
         let old = before.map_or(Cost::default(), |old| old.cost);
-        let rise_j = culprit.cost.energy_j - old.energy_j * scale;
-        if rise_j > 0.01 * culprit.cost.energy_j {
-            let more = culprit.cost.spin_ups as f64 - old.spin_ups as f64 * scale;
-            rises.push((rise_j, more, before.is_none(), culprit));
+        let energy_j = culprit.cost.energy_j - old.energy_j * scale;
+        if energy_j > NOISE_SHARE * culprit.cost.energy_j {
+            let spin_ups = culprit.cost.spin_ups as f64 - old.spin_ups as f64 * scale;
+            rises.push(Rise { culprit, is_new: before.is_none(), energy_j, spin_ups });
         }
     }
-    rises.sort_by(|a, b| b.0.total_cmp(&a.0));
+    rises.sort_by(|a, b| b.energy_j.total_cmp(&a.energy_j));
     let mut table =
         Table::new("Dearer than before", &["Culprit", "", ">Energy", ">Spin-ups", "Doing"]);
-    for (rise_j, more, is_new, culprit) in rises.into_iter().take(CULPRITS) {
+    for Rise { culprit, is_new, energy_j, spin_ups } in rises.into_iter().take(CULPRITS) {
         table.row([
             words::culprit(&culprit.identity),
             if is_new { "new" } else { "" }.into(),
-            format!("+{}", spell::joules(rise_j)),
-            format!("{more:+.0}"),
+            format!("+{}", spell::joules(energy_j)),
+            format!("{spin_ups:+.0}"),
             words::main_action(culprit),
         ]);
     }

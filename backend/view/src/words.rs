@@ -1,13 +1,21 @@
 //! A report's findings in plain words.
 
 use drowse_engine::{Kind, Reason};
+use drowse_prefetch::SECTOR_BYTES;
+use drowse_protocol::Route;
 use drowse_report::text::printable;
 use drowse_report::{Activity, Culprit, Identity, Means, Report, Role, WakeUp};
 
-use crate::{labels, spell};
+use crate::{labels, spell, values};
 
 /// Beyond this share of the run spent on late completions, the host has shaped the result.
 const TOLERABLE_LATENESS: f64 = 0.01;
+/// With this share of completions on time, the others are not worth a warning.
+const ENOUGH_ON_TIME: f64 = 0.99;
+/// The share of a culprit's energy that a place on the disk must have cost to be named.
+const TELLING_SHARE: f64 = 0.25;
+/// An activity's period within this share of its culprit's is not given again.
+const SAME_PERIOD_SHARE: f64 = 0.1;
 
 /// The link's counts of what never arrived.
 const DROPPED: [&str; 4] = ["malformed", "oversized", "flooded", "lost_in_guest"];
@@ -25,13 +33,12 @@ pub fn culprit(identity: &Identity) -> String {
 
 /// What was done, such as "journal commit for /data/log (jbd2/vda-8)".
 fn action(who: &Identity, kind: Kind, means: &Means) -> String {
-    let route = means.route.map(spell::tag).unwrap_or_default();
-    let kind = spell::tag(kind).replace('_', " ");
-    let (deed, link) = match route.as_str() {
-        "journal" => ("journal commit".into(), " for "),
-        "write_back" => ("write-back".into(), " of "),
-        "sync" => ("sync".into(), " of "),
-        "metadata" => (format!("metadata {kind}"), " for "),
+    let kind = values::tag(kind).replace('_', " ");
+    let (deed, link) = match means.route {
+        Some(Route::Journal) => ("journal commit".into(), " for "),
+        Some(Route::WriteBack) => ("write-back".into(), " of "),
+        Some(Route::Sync) => ("sync".into(), " of "),
+        Some(Route::Metadata) => (format!("metadata {kind}"), " for "),
         _ => (kind, " of "),
     };
     let file = means.file.as_ref().map(|file| format!("{link}{file}")).unwrap_or_default();
@@ -48,17 +55,18 @@ pub fn activity(who: &Identity, activity: &Activity) -> String {
 /// A culprit's dearest activity. A place is named only if it stands for a good part of the whole.
 pub fn main_action(culprit: &Culprit) -> String {
     let is_telling = |main: &&Activity| {
-        main.offset.is_none() || main.cost.energy_j >= 0.25 * culprit.cost.energy_j
+        main.offset.is_none() || main.cost.energy_j >= TELLING_SHARE * culprit.cost.energy_j
     };
     let Some(main) = culprit.activities.first().filter(is_telling) else { return String::new() };
-    let is_own =
-        |period: &f64| culprit.period_s.is_none_or(|whole| (period / whole - 1.0).abs() > 0.1);
+    let is_own = |period: &f64| {
+        culprit.period_s.is_none_or(|whole| (period / whole - 1.0).abs() > SAME_PERIOD_SHARE)
+    };
     let period = main.period_s.filter(is_own).map(|period| format!(", {}", spell::period(period)));
     activity(&culprit.identity, main) + &period.unwrap_or_default()
 }
 
 fn sector(offset: u64) -> String {
-    format!("sector {}", offset / 512)
+    format!("sector {}", offset / SECTOR_BYTES)
 }
 
 /// Without a file, the place on the disk is the only clue.
@@ -85,7 +93,7 @@ pub fn reason(reason: Reason) -> String {
         Reason::Prefetch => "fetching ahead",
         Reason::Hoard => "filling the hoard",
         Reason::Shutdown => "end of the run",
-        other => return spell::tag(other).replace('_', " "),
+        other => return values::tag(other).replace('_', " "),
     }
     .into()
 }
@@ -148,7 +156,7 @@ pub fn warnings(report: &Report) -> Vec<String> {
     }
     if let Some(error) = report.timing_error {
         let late_s = error.mean_ms / 1e3 * error.completions as f64;
-        if error.on_time_share < 0.99 && late_s > TOLERABLE_LATENESS * report.duration_s {
+        if error.on_time_share < ENOUGH_ON_TIME && late_s > TOLERABLE_LATENESS * report.duration_s {
             warnings.push(format!(
                 "The host delivered only {} of completions on time, and {} late in all: use a quieter host or a lower --speed.",
                 spell::percent(error.on_time_share),

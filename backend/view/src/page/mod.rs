@@ -5,6 +5,7 @@
 
 mod charts;
 mod colours;
+mod trade_offs;
 
 use drowse_report::{Report, Sweep, ratio};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
@@ -12,7 +13,7 @@ use serde_json::Value;
 
 use crate::labels::Group;
 use crate::palette::Palette;
-use crate::table::{Column, Table};
+use crate::table::{Content, Table};
 use crate::{spell, tables, words};
 
 const STYLE: &str = include_str!("page.css");
@@ -66,14 +67,7 @@ pub fn page(reports: &[Report], sweeps: &[Sweep]) -> String {
 }
 
 fn group_section(group: &Group) -> Markup {
-    let is_alone = group.reports.len() == 1;
     let palette = &colours::palette(&group.reports);
-    let titled = |label: &str, mut table: Table| {
-        if !is_alone {
-            table.title = format!("{label}: {}", table.title);
-        }
-        table
-    };
     html! {
         section {
             header {
@@ -90,13 +84,13 @@ fn group_section(group: &Group) -> Markup {
             }
             @for (label, report) in group.iter() {
                 @if !report.culprits.is_empty() {
-                    div.card { (table(&titled(label, tables::culprits(report, usize::MAX, false)), Some(palette))) }
+                    div.card { (table(&group.titled(label, tables::culprits(report, usize::MAX)), Some(palette))) }
                 }
-                (card(&titled(label, tables::phases(report))))
+                (card(&group.titled(label, tables::phases(report))))
                 @if let Some(what_if) = &report.what_if {
                     div.card {
-                        (table(&titled(label, tables::what_if(what_if)), None))
-                        (plots(&charts::what_if(what_if)))
+                        (table(&group.titled(label, tables::what_if(what_if)), None))
+                        (plots(&trade_offs::what_if(what_if)))
                     }
                 }
             }
@@ -110,10 +104,10 @@ fn group_section(group: &Group) -> Markup {
                 (card(&Table { title: "Bounds and wear".into(), ..tables::outlook(group) }))
             }
             @for (label, report) in group.iter() {
-                @let by_file = Table { title: "Culprits, file by file".into(), ..tables::culprits(report, usize::MAX, true) };
-                (folded(titled(label, by_file), Some(palette)))
-                (folded(titled(label, tables::wake_ups(report, LISTED_WAKE_UPS)), Some(palette)))
-                (folded(titled(label, Table { title: "States".into(), ..tables::states(report) }), None))
+                @let by_file = Table { title: "Culprits, file by file".into(), ..tables::culprits_by_activity(report) };
+                (folded(group.titled(label, by_file), Some(palette)))
+                (folded(group.titled(label, tables::wake_ups(report, LISTED_WAKE_UPS)), Some(palette)))
+                (folded(group.titled(label, Table { title: "States".into(), ..tables::states(report) }), None))
             }
             (folded(tables::details(group), None))
             (folded(tables::settings(group), None))
@@ -148,7 +142,7 @@ fn score(group: &Group, index: usize, report: &Report) -> Markup {
 }
 
 fn energy_by_state(group: &Group) -> Markup {
-    let most_j = group.reports.iter().map(|report| report.energy_j.total).fold(0.0, f64::max);
+    let most_j = group.most_energy_j();
     let bars: Vec<_> = group.reports.iter().map(|report| charts::energy_parts(report)).collect();
     let mut legend: Vec<_> = bars.iter().flatten().map(|part| (&part.name, &part.colour)).collect();
     let mut seen = std::collections::HashSet::new();
@@ -181,7 +175,7 @@ fn sweep_section(sweep: &Sweep) -> Markup {
                 h1 { span.brand { "drowse" } "sweep" }
                 p { (spell::counted(sweep.points.len() as u64, "run")) }
             }
-            @for (title, charts) in charts::sweep(sweep) { div.card { h2 { (title) } (plots(&charts)) } }
+            @for (title, charts) in trade_offs::sweep(sweep) { div.card { h2 { (title) } (plots(&charts)) } }
             (folded(Table { title: "Every run".into(), ..tables::sweep(sweep) }, None))
         }
     }
@@ -211,19 +205,19 @@ fn folded(mut content: Table, palette: Option<&Palette>) -> Markup {
 
 fn table(table: &Table, palette: Option<&Palette>) -> Markup {
     let used = table.used_columns();
-    let class = |index: usize| match table.columns[index].1 {
-        Column::Text => "text",
-        Column::Number => "number",
-        Column::Bar => "bar",
+    let class = |index: usize| match table.columns[index].content {
+        Content::Text => "text",
+        Content::Number => "number",
+        Content::Bar => "bar",
     };
     // The swatch goes beside the culprit's name.
-    let named = used.iter().copied().find(|&index| table.columns[index].1 == Column::Text);
+    let named = used.iter().copied().find(|&index| table.columns[index].content == Content::Text);
     html! {
         @if !table.title.is_empty() { h2 { (table.title) } }
         div.scroll {
             table {
-                @if used.iter().any(|&index| !table.columns[index].0.is_empty()) {
-                    thead { tr { @for &index in &used { th class=(class(index)) { (table.columns[index].0) } } } }
+                @if used.iter().any(|&index| !table.columns[index].heading.is_empty()) {
+                    thead { tr { @for &index in &used { th class=(class(index)) { (table.columns[index].heading) } } } }
                 }
                 tbody {
                     @for row in &table.rows {
@@ -231,7 +225,7 @@ fn table(table: &Table, palette: Option<&Palette>) -> Markup {
                         tr.first[row.is_first].highlighted[row.is_highlighted].part[palette.is_some() && colour.is_none()] data-at=[row.at_s] {
                             @for &index in &used {
                                 td class=(class(index)) {
-                                    @if table.columns[index].1 == Column::Bar {
+                                    @if table.columns[index].content == Content::Bar {
                                         i style={
                                             "width:" (spell::percent(row.share.clamp(0.0, 1.0)))
                                             @if let Some(colour) = &colour { ";background:" (colour) }

@@ -4,8 +4,8 @@ use drowse_report::{Report, ratio};
 use serde::Serialize;
 
 use crate::labels::{self, Group};
-use crate::spell;
-use crate::table::{Column, Table};
+use crate::table::{Content, Table};
+use crate::{spell, values};
 
 /// A report's figures, in groups, each with its label.
 #[derive(Default)]
@@ -27,7 +27,7 @@ impl Figures {
     /// Every field of `section`, by its own name.
     fn fields(&mut self, prefix: &str, section: impl Serialize) -> &mut Self {
         self.group();
-        for (name, value) in spell::leaves(section) {
+        for (name, value) in values::leaves(section) {
             let (label, text) = spell::field(&name, &value);
             self.add(&format!("{prefix}{label}"), text);
         }
@@ -40,7 +40,7 @@ fn side_by_side(title: &str, group: &Group, fill: impl Fn(&Report, &mut Figures)
     let mut table = Table::new(title, &[""]);
     let mut columns = Vec::new();
     for (label, report) in group.iter() {
-        table.column(if group.reports.len() > 1 { label } else { "" }, Column::Number);
+        table.column(if group.reports.len() > 1 { label } else { "" }, Content::Number);
         fill(report, columns.push_mut(Figures::default()));
     }
     for part in 0..columns[0].0.len() {
@@ -176,19 +176,19 @@ pub fn settings(group: &Group) -> Table {
             .add("drowse", run.version.clone())
             .add("disk", labels::disk(report))
             .add("speed", run.speed.map(spell::plain))
-            .add("timing", run.config.as_ref().map(|config| spell::tag(config.timing)));
+            .add("timing", run.config.as_ref().map(|config| values::tag(config.timing)));
         let sections = [
-            ("", spell::leaves(run.config.as_ref().map(|config| &config.policy))),
-            ("trace.", spell::leaves(&run.trace)),
+            ("", values::leaves(run.config.as_ref().map(|config| &config.policy))),
+            ("trace.", values::leaves(&run.trace)),
             (
                 "workload.",
-                spell::leaves(report.workload.as_ref().map(|workload| &workload.settings)),
+                values::leaves(report.workload.as_ref().map(|workload| &workload.settings)),
             ),
         ];
         for (prefix, settings) in sections {
             figures.group();
             for (key, value) in settings {
-                figures.add(&format!("{prefix}{key}"), spell::bare(&value));
+                figures.add(&format!("{prefix}{key}"), values::bare(&value));
             }
         }
     })
@@ -200,7 +200,7 @@ pub fn overview(groups: &[Group]) -> Table {
         ["Workload", "Policy", ">Energy", "#", ">Saving", ">Run time", ">Spin-ups", ">Delay"];
     let mut table = Table::new("Overview", &headings);
     for group in groups {
-        let most_j = group.reports.iter().map(|report| report.energy_j.total).fold(0.0, f64::max);
+        let most_j = group.most_energy_j();
         for (index, (label, report)) in group.iter().enumerate() {
             let row = table.row([
                 if index == 0 { group.title.clone() } else { String::new() },

@@ -2,16 +2,15 @@
 
 mod figures;
 
-use drowse_report::{Report, Role, Summary, Sweep, WakeUp, WhatIf, ratio};
+use drowse_report::{Cost, Report, Role, StateUse, Summary, Sweep, WakeUp, WhatIf, ratio};
 
 pub use self::figures::{details, headline, outlook, overview, saving, settings};
-use crate::table::{Column, Table};
+use crate::table::{Content, Table};
 use crate::{spell, words};
 
 /// The states that occurred, from serving down to standby, then the transitions.
-pub fn state_names(report: &Report) -> Vec<&str> {
-    let is_used =
-        |(_, used): &(_, &drowse_report::StateUse)| used.time_s > 0.0 || used.energy_j > 0.0;
+fn state_names(report: &Report) -> Vec<&str> {
+    let is_used = |(_, used): &(_, &StateUse)| used.time_s > 0.0 || used.energy_j > 0.0;
     let mut names: Vec<_> =
         report.states.iter().filter(is_used).map(|(name, _)| name.as_str()).collect();
     names.sort_by_key(|name| report.timeline.state_names.iter().position(|known| known == name));
@@ -36,12 +35,28 @@ pub fn states(report: &Report) -> Table {
     table
 }
 
-/// The dearest `limit` of them. With `activities`, each has a row for every way it used the drive.
-pub fn culprits(report: &Report, limit: usize, activities: bool) -> Table {
+/// What a row of the table of culprits is about.
+#[derive(PartialEq)]
+enum RowPer {
+    Culprit,
+    Activity,
+}
+
+/// The dearest `limit` of them.
+pub fn culprits(report: &Report, limit: usize) -> Table {
+    culprit_table(report, limit, RowPer::Culprit)
+}
+
+/// All culprits, each with a row for every way it used the drive.
+pub fn culprits_by_activity(report: &Report) -> Table {
+    culprit_table(report, usize::MAX, RowPer::Activity)
+}
+
+fn culprit_table(report: &Report, limit: usize, rows: RowPer) -> Table {
     let headings = ["Culprit", ">Energy", "#", ">Spin-ups", ">Awake", ">Delay", "Period", "Doing"];
     let mut table = Table::new("Culprits, by energy above the floor", &headings);
     let whole: f64 = report.culprits.iter().map(|culprit| culprit.cost.energy_j).sum();
-    let cells = |name, cost: &drowse_report::Cost, period: Option<f64>, action| {
+    let cells = |name, cost: &Cost, period: Option<f64>, action| {
         let (energy, spin_ups) = (spell::joules(cost.energy_j), spell::count(cost.spin_ups));
         let period = period.map(spell::period).unwrap_or_default();
         [
@@ -55,7 +70,7 @@ pub fn culprits(report: &Report, limit: usize, activities: bool) -> Table {
         ]
     };
     for culprit in report.culprits.iter().take(limit) {
-        let is_split = activities && culprit.activities.len() > 1;
+        let is_split = rows == RowPer::Activity && culprit.activities.len() > 1;
         let action = if is_split { String::new() } else { words::main_action(culprit) };
         let row = table.row(cells(
             words::culprit(&culprit.identity),
@@ -165,8 +180,8 @@ pub fn phases(report: &Report) -> Table {
             start_s.map(spell::clock).unwrap_or_default(),
             spell::time(span.duration_s),
             spell::joules(span.energy_j.total),
-            spell::watts(ratio(span.energy_j.total, span.duration_s)),
-            spell::percent(ratio(span.standby_s, span.duration_s)),
+            spell::watts(span.mean_watts()),
+            spell::percent(span.standby_share()),
             spell::count(span.spin_ups),
             spell::time(span.wake_delay_s),
             spell::count(span.requests),
@@ -211,7 +226,7 @@ pub fn sweep(sweep: &Sweep) -> Table {
 
 fn summaries(title: &str, keys: &[&str], rows: Vec<(Vec<String>, &Summary)>) -> Table {
     let mut table = Table::new(title, &[]);
-    keys.iter().for_each(|key| table.column(key, Column::Text));
+    keys.iter().for_each(|key| table.column(key, Content::Text));
     let figures =
         [">Energy", "#", ">Standby", ">Spin-ups", ">A day", ">Delay", ">Mean latency", ">p99"];
     table.columns.extend(Table::new("", &figures).columns);

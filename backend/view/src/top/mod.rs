@@ -1,5 +1,6 @@
 //! The live view of running VMs.
 
+mod colours;
 mod screen;
 mod vm;
 
@@ -11,6 +12,7 @@ use std::thread;
 use std::time::Duration;
 
 use drowse_report::Report;
+use drowse_report::text::printable;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use signal_hook::consts::{SIGINT, SIGTERM};
@@ -94,10 +96,9 @@ pub fn status_table(reports: &[Report]) -> String {
     let mut blocks = vec![vm::table(&vms).text()];
     for report in reports {
         for mut table in
-            [tables::culprits(report, STATUS_ROWS, false), tables::wake_ups(report, STATUS_ROWS)]
+            [tables::culprits(report, STATUS_ROWS), tables::wake_ups(report, STATUS_ROWS)]
         {
-            table.title =
-                format!("{}: {}", drowse_report::text::printable(&report.vm), table.title);
+            table.title = format!("{}: {}", printable(&report.vm), table.title);
             table.notes.clear();
             blocks.push(table.text());
         }

@@ -1,12 +1,13 @@
 //! Draws the list of VMs, and the chosen one in detail.
 
-use drowse_report::{Identity, Report, ratio};
+use drowse_report::{Report, ratio};
 use ratatui::Frame;
 use ratatui::style::{Color, Stylize};
 use ratatui::text::{Line, Span};
 use ratatui::widgets::Paragraph;
 use unicode_width::UnicodeWidthStr;
 
+use super::colours::{culprit_colour, state_colour};
 use super::vm::{self, Slice, Vm};
 use crate::palette::Palette;
 use crate::states::Depth;
@@ -14,12 +15,11 @@ use crate::table::Table;
 use crate::{spell, tables, words};
 
 const WINDOWS_S: [f64; 6] = [60.0, 180.0, 600.0, 1800.0, 3600.0, 21_600.0];
+/// The one shown until the user zooms.
+const FIRST_WINDOW: usize = 2;
 const BLOCKS: [&str; 9] = [" ", "▁", "▂", "▃", "▄", "▅", "▆", "▇", "█"];
-/// The terminal's own colours, which suit its background.
-pub const CULPRIT_COLOURS: [Color; 6] =
-    [Color::Blue, Color::Green, Color::Yellow, Color::Magenta, Color::Red, Color::Cyan];
-const GUTTER: usize = 10;
-const MIN_STRIP: usize = 12;
+const GUTTER_COLUMNS: usize = 10;
+const MIN_STRIP_COLUMNS: usize = 12;
 
 pub struct Screen {
     pub vms: Vec<Vm>,
@@ -29,7 +29,7 @@ pub struct Screen {
 
 impl Screen {
     pub fn new(vms: Vec<Vm>) -> Self {
-        Self { vms, selected: 0, window: 2 }
+        Self { vms, selected: 0, window: FIRST_WINDOW }
     }
 
     pub fn select(&mut self, step: isize) {
@@ -80,7 +80,7 @@ impl Screen {
         let table = vm::table(&self.vms).narrowed(width, &spare);
         let (text, table_width) = (table.text(), table.width());
         let strip = Some(width.saturating_sub(table_width + 3))
-            .filter(|&room| room >= MIN_STRIP)
+            .filter(|&room| room >= MIN_STRIP_COLUMNS)
             .unwrap_or(0);
         let padded = |line: &str| format!("{line}{}", " ".repeat(table_width + 2 - line.width()));
         let mut text = text.lines();
@@ -108,8 +108,9 @@ impl Screen {
 
     /// Wake-ups, the drive's power in `rows` rows, and a key.
     fn graph(&self, vm: &Vm, report: &Report, width: usize, rows: usize) -> Vec<Line<'static>> {
-        let (window_s, count) = (WINDOWS_S[self.window], width.saturating_sub(GUTTER + 1).max(1));
-        let gutter = |text: &str| format!("{text:>0$} ", GUTTER - 1).dim();
+        let (window_s, count) =
+            (WINDOWS_S[self.window], width.saturating_sub(GUTTER_COLUMNS + 1).max(1));
+        let gutter = |text: &str| format!("{text:>0$} ", GUTTER_COLUMNS - 1).dim();
         let mut marks = vec![Span::from(" "); count];
         for wake in &report.wake_ups {
             let column = (wake.at_s - vm.window_start_s(window_s, count)) / window_s * count as f64;
@@ -178,9 +179,8 @@ fn blame(report: &Report, palette: &Palette, width: usize, room: usize) -> Vec<L
         report.culprits.len().min(rows.div_ceil(2).max(rows.saturating_sub(report.wake_ups.len())));
     let mut wake_ups = tables::wake_ups(report, rows - culprits);
     wake_ups.rows.reverse();
-    wake_ups.columns[0].0 = "Woke at".into();
-    let culprits =
-        tables::culprits(report, culprits, false).narrowed(width, &["Delay", "Awake", ""]);
+    wake_ups.columns[0].heading = "Woke at".into();
+    let culprits = tables::culprits(report, culprits).narrowed(width, &["Delay", "Awake", ""]);
     let wake_ups = wake_ups.narrowed(width, &["After idle", "Delay", "Why", "Energy"]);
     [culprits, wake_ups].into_iter().flat_map(|table| table_lines(table, palette)).collect()
 }
@@ -205,20 +205,6 @@ fn table_lines(table: Table, palette: &Palette) -> Vec<Line<'static>> {
         ])
     });
     [Line::default(), Line::from(headings).bold()].into_iter().chain(rows).collect()
-}
-
-fn culprit_colour(palette: &Palette, culprit: &Identity) -> Color {
-    palette.colour_of(culprit).map_or(Color::Reset, |index| CULPRIT_COLOURS[index])
-}
-
-fn state_colour(depth: Depth) -> Color {
-    match depth {
-        Depth::Active => Color::Red,
-        Depth::Ready | Depth::Parking | Depth::Unparking => Color::Yellow,
-        Depth::Parked(_) | Depth::SpinningDown => Color::Cyan,
-        Depth::Standby => Color::Blue,
-        Depth::SpinningUp => Color::Magenta,
-    }
 }
 
 #[cfg(test)]

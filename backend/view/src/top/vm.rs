@@ -3,7 +3,7 @@
 use drowse_report::text::printable;
 use drowse_report::{Report, ratio};
 
-use super::screen::CULPRIT_COLOURS;
+use super::colours::CULPRIT_COLOURS;
 use crate::palette::Palette;
 use crate::states::{self, Depth, State};
 use crate::table::{Table, shorten};
@@ -37,6 +37,30 @@ pub struct Slice {
     pub depth: Depth,
 }
 
+/// A time spent in one state.
+#[derive(Clone, Copy)]
+struct Stay<'a> {
+    from_s: f64,
+    to_s: f64,
+    state: &'a State,
+}
+
+impl Stay<'_> {
+    fn time_s(&self) -> f64 {
+        self.to_s - self.from_s
+    }
+
+    fn energy_j(&self) -> f64 {
+        self.time_s() * self.state.watts
+    }
+
+    /// Its part within these bounds, if that is more than a rounding error.
+    fn clipped(self, from_s: f64, to_s: f64) -> Option<Self> {
+        let part = Self { from_s: self.from_s.max(from_s), to_s: self.to_s.min(to_s), ..self };
+        (part.time_s() > 1e-9).then_some(part)
+    }
+}
+
 impl Vm {
     pub fn new(name: &str) -> Self {
         Self {
@@ -59,7 +83,10 @@ impl Vm {
     pub fn update(&mut self, status: Result<Report, String>) {
         let new = match status {
             Ok(report) => report,
-            Err(fault) => return (self.fault, self.rates) = (Some(printable(&fault)), None),
+            Err(fault) => {
+                (self.fault, self.rates) = (Some(printable(&fault)), None);
+                return;
+            }
         };
         let sent = |report: &Report| report.requests.reads as f64 + report.requests.writes as f64;
         // Time goes back when a server is restarted or reset.
@@ -102,24 +129,20 @@ impl Vm {
         let Some(report) = &self.report else { return vec![None; count] };
         let starts = report.timeline.change_ms.iter().map(|&ms| ms as f64 / 1e3);
         let ends = starts.clone().skip(1).chain([report.duration_s]);
-        let stretches: Vec<_> = (starts.zip(ends).zip(&report.timeline.change_states))
-            .filter_map(|((start, end), &state)| {
-                Some((start, end, self.states.get(usize::from(state))?))
+        let stays: Vec<_> = (starts.zip(ends).zip(&report.timeline.change_states))
+            .filter_map(|((from_s, to_s), &state)| {
+                Some(Stay { from_s, to_s, state: self.states.get(usize::from(state))? })
             })
             .collect();
         let (first_s, slice_s) = (self.window_start_s(window_s, count), window_s / count as f64);
+        let edge_s = |index: usize| first_s + index as f64 * slice_s;
         let slice = |index: usize| {
-            let (from, to) =
-                (first_s + index as f64 * slice_s, first_s + (index + 1) as f64 * slice_s);
             let parts =
-                stretches.iter().map(|&(start, end, state)| (end.min(to) - start.max(from), state));
-            let parts = parts
-                .filter(|part| part.0 > 1e-9)
-                .map(|(time, state)| (time, time * state.watts, state.depth));
-            let (time, energy) =
-                parts.clone().fold((0.0, 0.0), |sum, part| (sum.0 + part.0, sum.1 + part.1));
-            let (.., depth) = parts.max_by(|a, b| a.1.total_cmp(&b.1))?;
-            Some(Slice { watts: ratio(energy, time), depth })
+                stays.iter().filter_map(|stay| stay.clipped(edge_s(index), edge_s(index + 1)));
+            let time_s = parts.clone().map(|part| part.time_s()).sum();
+            let energy_j = parts.clone().map(|part| part.energy_j()).sum();
+            let dearest = parts.max_by(|a, b| a.energy_j().total_cmp(&b.energy_j()))?;
+            Some(Slice { watts: ratio(energy_j, time_s), depth: dearest.state.depth })
         };
         (0..count).map(slice).collect()
     }

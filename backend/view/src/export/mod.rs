@@ -1,0 +1,7 @@
+//! Reports for other programs.
+
+mod csv;
+mod prometheus;
+
+pub use self::csv::{CsvTable, csv};
+pub use self::prometheus::prometheus;
