@@ -2,13 +2,13 @@
 
 use crate::Incoming;
 use crate::hub::Hub;
-use crate::session::Session;
+use crate::session::{Session, Transport};
 use crate::vsock::switch::Switch;
 
 /// Treats `input` as all that an agent sends after its hello.
 pub fn stream(input: &[u8]) {
     let hub = Hub::for_test();
-    let mut session = Session::new(hub.clone(), false);
+    let mut session = Session::new(hub.clone(), Transport::Socket);
     session.receive(b"{\"hello\":{\"version\":1}}\n");
     session.receive(input);
     session.receive(b"\n");

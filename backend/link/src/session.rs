@@ -12,6 +12,15 @@ use crate::hub::Hub;
 /// empty objects from taking many times its size in memory.
 const MAX_CONTAINERS: usize = FileHint::MAX_EXTENTS + 2 * FileHint::MAX_CLUSTERS + 16;
 
+/// What carries a conversation.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Transport {
+    /// This server's own vsock device.
+    OwnDevice,
+    /// A socket that some other device leads to.
+    Socket,
+}
+
 enum Stage {
     AwaitingHello,
     Open { notices_seen: u64 },
@@ -20,7 +29,7 @@ enum Stage {
 
 pub(crate) struct Session {
     hub: Arc<Hub>,
-    own_device: bool,
+    transport: Transport,
     stage: Stage,
     owes_pong: bool,
     lines: Lines,
@@ -29,10 +38,10 @@ pub(crate) struct Session {
 }
 
 impl Session {
-    pub(crate) fn new(hub: Arc<Hub>, own_device: bool) -> Self {
+    pub(crate) fn new(hub: Arc<Hub>, transport: Transport) -> Self {
         Self {
             hub,
-            own_device,
+            transport,
             owes_pong: false,
             stage: Stage::AwaitingHello,
             lines: Lines::default(),
@@ -77,7 +86,8 @@ impl Session {
     fn greet(&mut self, line: Line<'_>) {
         let answer = match self.parse(line) {
             Some((FromGuest::Hello(Hello { version: VERSION }), _)) => {
-                let (welcome, notices_seen) = self.hub.welcome(self.own_device);
+                let own_device = self.transport == Transport::OwnDevice;
+                let (welcome, notices_seen) = self.hub.welcome(own_device);
                 self.stage = Stage::Open { notices_seen };
                 self.output = encode(&FromHost::Welcome(welcome));
                 return;
@@ -142,7 +152,7 @@ mod tests {
     }
 
     fn open() -> Session {
-        let mut session = Session::new(Hub::for_test(), false);
+        let mut session = Session::new(Hub::for_test(), Transport::Socket);
         session.receive(b"{\"hello\":{\"version\":1}}\n");
         assert!(drain(&mut session).starts_with("{\"welcome\""));
         session
@@ -150,7 +160,7 @@ mod tests {
 
     #[test]
     fn a_newer_agent_is_refused_with_the_reason() {
-        let mut session = Session::new(Hub::for_test(), false);
+        let mut session = Session::new(Hub::for_test(), Transport::Socket);
         session.receive(&[b"{\"hello\":{\"version\":2}}\n", RESET].concat());
         assert!(drain(&mut session).contains("version 2"));
         assert!(session.is_over());
@@ -159,7 +169,7 @@ mod tests {
 
     #[test]
     fn a_hint_before_the_hello_is_refused() {
-        let mut session = Session::new(Hub::for_test(), false);
+        let mut session = Session::new(Hub::for_test(), Transport::Socket);
         session.receive(RESET);
         assert!(drain(&mut session).contains("must be a hello"));
     }
@@ -216,7 +226,7 @@ mod tests {
 
     #[test]
     fn the_welcome_says_when_the_drive_is_resting() {
-        let mut session = Session::new(Hub::for_test(), false);
+        let mut session = Session::new(Hub::for_test(), Transport::Socket);
         session.hub.announce(Notice::Resting);
         session.receive(b"{\"hello\":{\"version\":1}}\n");
         assert!(drain(&mut session).contains("\"ready\":false"));

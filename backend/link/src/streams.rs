@@ -13,10 +13,11 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::MAX_CONNECTIONS;
 use crate::hub::{Bell, Hub};
-use crate::session::Session;
+use crate::session::{Session, Transport};
 
 /// `VMADDR_CID_ANY` in `linux/vm_sockets.h`.
 const ANY_CID: u32 = u32::MAX;
+const READ_BYTES: usize = 64 << 10;
 
 pub(crate) struct Listener {
     socket: Socket,
@@ -43,7 +44,7 @@ impl Listener {
             return None;
         }
         socket.set_nonblocking(true).ok()?;
-        Some(Connection { socket, session: Session::new(hub.clone(), false) })
+        Some(Connection { socket, session: Session::new(hub.clone(), Transport::Socket) })
     }
 }
 
@@ -55,21 +56,18 @@ struct Connection {
 impl Connection {
     /// Reads once and writes once, so that no agent holds up the others. False if it has ended.
     fn exchange(&mut self, buffer: &mut [u8]) -> bool {
-        let can_go_on = |error: io::Error| error.kind() == ErrorKind::WouldBlock;
+        let can_go_on = |error: &io::Error| error.kind() == ErrorKind::WouldBlock;
         match self.socket.read(buffer) {
             Ok(0) => return false,
             Ok(bytes) => self.session.receive(&buffer[..bytes]),
-            Err(error) => {
-                if !can_go_on(error) {
-                    return false;
-                }
-            }
+            Err(error) if can_go_on(&error) => {}
+            Err(_) => return false,
         }
         let output = self.session.output();
         if !output.is_empty() {
             // An agent that has hung up may have sent hints first, so read on to the end.
             let sent = send(&self.socket, output, SendFlags::NOSIGNAL)
-                .unwrap_or_else(|error| if can_go_on(error.into()) { 0 } else { output.len() });
+                .unwrap_or_else(|error| if can_go_on(&error.into()) { 0 } else { output.len() });
             self.session.sent(sent);
         }
         !self.session.is_over()
@@ -88,7 +86,7 @@ pub(crate) fn spawn(listeners: Vec<Listener>, hub: Arc<Hub>) -> io::Result<JoinH
 
 fn serve(listeners: &[Listener], hub: &Arc<Hub>, bell: &Bell) -> io::Result<()> {
     let mut connections = VecDeque::<Connection>::new();
-    let mut buffer = vec![0; 64 << 10];
+    let mut buffer = vec![0; READ_BYTES];
     loop {
         let mut fds =
             vec![PollFd::new(&hub.stopping, PollFlags::IN), PollFd::new(bell, PollFlags::IN)];

@@ -64,8 +64,8 @@ impl Layer for Raw {
     }
 
     fn zero(&self, extent: Extent, unmap: bool) -> io::Result<()> {
-        let ways = [FallocateFlags::PUNCH_HOLE, FallocateFlags::ZERO_RANGE];
-        for &way in &ways[usize::from(!unmap)..] {
+        let punch = unmap.then_some(FallocateFlags::PUNCH_HOLE);
+        for way in punch.into_iter().chain([FallocateFlags::ZERO_RANGE]) {
             match fallocate(&self.file, way | FallocateFlags::KEEP_SIZE, extent.offset, extent.len)
             {
                 // A block device says "invalid" to a range that is not in its own sectors.

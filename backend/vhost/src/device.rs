@@ -225,6 +225,7 @@ impl Device {
         // With its client gone, a request stays in the record for the next connection to repeat.
         if let Some(ring) = self.rings.iter_mut().find(|ring| ring.index == reply.ring) {
             reply.memory.write_obj(status, reply.status).expect("parsing checked the address");
+            // The status byte counts as written too.
             ring.finish(&reply.memory, self.inflight.as_ref(), reply.head, data_bytes + 1);
         }
     }

@@ -8,8 +8,9 @@
 //! magic and version | volatile | write-through | for each queue: finishing, then one word a head
 //! ```
 //!
-//! `volatile` is zero, or names the process in whose memory alone completed writes are. A head's word is zero, or its place in the order of arrival. The process can die between any two
-//! stores, so `finishing` names the head that is being moved to the used ring.
+//! `volatile` is zero, or names the process in whose memory alone completed writes are. A head's
+//! word is zero, or its place in the order of arrival. The process can die between any two stores,
+//! so `finishing` names the head that is being moved to the used ring.
 
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
@@ -24,12 +25,15 @@ use vm_memory::{FileOffset, MmapRegion, VolatileMemory};
 use crate::disk::{MAX_QUEUE_SIZE, MAX_QUEUES};
 
 const MAGIC: u64 = u64::from_be_bytes(*b"drowse\0\x01");
+/// The words of the header.
+const SIGNATURE: usize = 0;
 const VOLATILE: usize = 1;
 const WRITE_THROUGH: usize = 2;
 const HEADER_WORDS: usize = 3;
 /// A guest may choose a larger ring than the VMM announces. Unused words cost no memory.
 const QUEUE_WORDS: usize = 1 + MAX_QUEUE_SIZE as usize;
 const BYTES: usize = (HEADER_WORDS + MAX_QUEUES as usize * QUEUE_WORDS) * size_of::<u64>();
+/// Keeps a `finishing` word from being zero. Below it are the used ring's index and the head.
 const FINISHING: u64 = 1 << 32;
 
 /// Random, since a server in a container has the same process id every time.
@@ -69,7 +73,7 @@ impl Inflight {
         }
         let words = MmapRegion::from_file(FileOffset::new(file, layout.mmap_offset), BYTES);
         let record = Self { words: words.map_err(io::Error::other)? };
-        match record.get(0) {
+        match record.get(SIGNATURE) {
             0 => Ok((record, false)),
             MAGIC => Ok((record, true)),
             _ => Err(InflightError::Foreign),
@@ -88,7 +92,7 @@ impl Inflight {
     pub fn set_state(&self, volatile: bool, writeback: bool) {
         self.set(VOLATILE, if volatile { *THIS_PROCESS } else { 0 });
         self.set(WRITE_THROUGH, (!writeback).into());
-        self.set(0, MAGIC);
+        self.set(SIGNATURE, MAGIC);
     }
 
     /// Notes that a request has left the available ring. `order` is above zero.
@@ -110,8 +114,10 @@ impl Inflight {
     /// is the used ring's index now.
     pub fn recover(&self, queue: u8, size: u16, used: u16) -> Vec<(u64, u16)> {
         let finishing = self.get(finishing_word(queue));
-        if finishing != 0 && (finishing >> 16) as u16 != used && (finishing as u16) < size {
-            self.set(head_word(queue, finishing as u16), 0);
+        let (used_before, head) = ((finishing >> 16) as u16, finishing as u16);
+        // If the index has moved on, the guest has its answer.
+        if finishing != 0 && used_before != used && head < size {
+            self.set(head_word(queue, head), 0);
         }
         self.set(finishing_word(queue), 0);
         let mut heads: Vec<_> = (0..size)
@@ -176,7 +182,7 @@ mod tests {
     #[test]
     fn a_record_of_a_newer_version_is_refused() {
         let (layout, file) = Inflight::create(&VhostUserInflight::new(0, 0, 1, 8)).unwrap();
-        Inflight::open(&layout, file.try_clone().unwrap()).unwrap().0.set(0, MAGIC + 1);
+        Inflight::open(&layout, file.try_clone().unwrap()).unwrap().0.set(SIGNATURE, MAGIC + 1);
         assert!(matches!(Inflight::open(&layout, file), Err(InflightError::Foreign)));
     }
 }

@@ -8,7 +8,9 @@ use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
 use crate::Disk;
 use crate::chain::{Broken, Chain, HostBuffers, Stream};
 
+/// A 32-bit type, 32 unused bits and a 64-bit sector.
 const HEADER_BYTES: u32 = 16;
+/// A 64-bit sector, a 32-bit count of sectors and 32 bits of flags.
 const RANGE_BYTES: u32 = 16;
 
 /// Why a request gets an error status.

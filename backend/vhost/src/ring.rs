@@ -24,9 +24,12 @@ pub(crate) struct Ring {
     pub stop: Option<SyncSender<u16>>,
     /// Heads that an earlier server took and never finished.
     recovered: VecDeque<u16>,
+    /// By head, and how many are.
     is_open: Vec<bool>,
     pub open: usize,
+    /// The latest request's place in the order of arrival.
     order: u64,
+    /// Requests have finished since the guest was last told.
     has_news: bool,
 }
 

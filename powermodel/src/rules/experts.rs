@@ -9,6 +9,8 @@ const EXPERTS: usize = 100;
 const ETA: f64 = 4.0;
 /// The share of a losing expert's weight that is spread over all, so that any can come back.
 const ALPHA: f64 = 0.08;
+/// Keeps the weights from all reaching zero under a profile with almost free transitions.
+const MAX_LOSS: f64 = 20.0;
 
 pub(super) struct Experts {
     levels: Levels,
@@ -74,9 +76,6 @@ impl SpinDownRule for Experts {
         self.vote();
     }
 }
-
-/// Keeps the weights from all reaching zero under a profile with almost free transitions.
-const MAX_LOSS: f64 = 20.0;
 
 #[cfg(test)]
 mod tests {

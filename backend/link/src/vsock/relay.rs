@@ -27,6 +27,7 @@ use crate::hub::Hub;
 
 /// The request, the flags and the size of the body: 32 bits each.
 const HEADER_BYTES: usize = 12;
+const BODY_BYTES_AT: usize = 8;
 const PROTOCOL_VERSION: u32 = 1;
 /// A front end that stops in the middle of a message is given up after this.
 const MESSAGE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -94,7 +95,8 @@ fn forward(mut from: &UnixStream, to: &UnixStream) -> io::Result<()> {
         }
     }
     from.read_exact(&mut message[received.bytes..])?;
-    let body_bytes = u32::from_ne_bytes(std::array::from_fn(|index| message[8 + index])) as usize;
+    let body_bytes =
+        u32::from_ne_bytes(std::array::from_fn(|index| message[BODY_BYTES_AT + index])) as usize;
     if body_bytes > MAX_MSG_SIZE {
         return Err(ErrorKind::InvalidData.into());
     }

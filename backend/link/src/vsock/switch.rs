@@ -13,7 +13,7 @@ use super::packet::{
 };
 use crate::MAX_CONNECTIONS;
 use crate::hub::Hub;
-use crate::session::Session;
+use crate::session::{Session, Transport};
 
 /// The credit that the guest is given.
 const WINDOW_BYTES: u32 = 256 << 10;
@@ -160,7 +160,7 @@ impl Switch {
         }
         self.connections.push_back(Connection {
             peer,
-            session: Session::new(self.hub.clone(), true),
+            session: Session::new(self.hub.clone(), Transport::OwnDevice),
             sent_bytes: Wrapping(0),
             received_bytes: Wrapping(0),
             acknowledged_bytes: Wrapping(0),
