@@ -3,6 +3,7 @@
 mod blame;
 mod commands;
 mod daemon;
+mod descriptor;
 mod disk;
 mod host;
 mod local;
@@ -75,15 +76,20 @@ pub fn command() -> clap::Command {
     <Cli as clap::CommandFactory>::command()
 }
 
-/// Runs the `drowse-agent` command.
-pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+/// Sets up the log of either command. Call it once.
+pub fn log_to_stderr(level: LevelFilter) {
     tracing_subscriber::fmt()
         .with_writer(std::io::stderr)
-        .with_max_level(cli.log)
+        .with_max_level(level)
         .with_target(false)
         .without_time()
         .init();
+}
+
+/// Runs the `drowse-agent` command.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    log_to_stderr(cli.log);
     let agent = Agent::at(&cli.socket);
     let outcome = match cli.command {
         Command::Run(options) => daemon::run(&options, &cli.socket),

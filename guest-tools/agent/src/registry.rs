@@ -4,20 +4,19 @@
 
 use std::collections::VecDeque;
 use std::fs::{self, File};
-use std::hash::{Hash, Hasher};
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::Instant;
 
 use drowse_hint::{Plan, Receipt};
 use drowse_prefetch::hoard::HoardHint;
-use drowse_prefetch::{Cluster, Extent, FileHint, Hint, HintError};
+use drowse_prefetch::{Extent, FileHint, Hint, HintError};
 use drowse_protocol::Notice;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 
-use crate::disk::{FileMap, MapError, maps_without_io};
+use crate::descriptor;
+use crate::disk::{MapError, hoard_id, maps_without_io};
 use crate::host::{Host, HostEvent};
+use crate::watch::opens::FileId;
 
 /// Past either limit the oldest hints are forgotten here. The host keeps those it has.
 const MAX_ENTRIES: usize = 1024;
@@ -48,25 +47,10 @@ struct Entry {
     wish: Wish,
     owner_uid: u32,
     path: PathBuf,
-    /// The device and inode, which tell whether the path still names the same file.
-    identity: (u64, u64),
+    /// Tells whether the path still names the same file.
+    identity: FileId,
     made: Instant,
     sent: bool,
-}
-
-pub(crate) fn descriptor_path(file: &File) -> PathBuf {
-    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
-}
-
-fn identity(file: &File) -> std::io::Result<(u64, u64)> {
-    file.metadata().map(|metadata| (metadata.dev(), metadata.ino()))
-}
-
-/// The id of a file in the hoard, which is the same in every boot.
-pub(crate) fn hoard_id(placement: Extent, inode: u64) -> u64 {
-    let mut hasher = rustc_hash::FxHasher::default();
-    (placement.offset, inode).hash(&mut hasher);
-    hasher.finish()
 }
 
 impl Entry {
@@ -93,9 +77,9 @@ impl Entry {
         };
         let handle = File::from(handle.ok()?);
         // An inode number can be used again, and opening a FIFO would block.
-        let kind = handle.metadata().ok()?.file_type();
-        let is_same = identity(&handle).ok()? == self.identity && (kind.is_file() || kind.is_dir());
-        is_same.then(|| File::open(descriptor_path(&handle)).ok())?
+        let found = handle.metadata().ok()?;
+        let is_same = FileId::of(&found) == self.identity && (found.is_file() || found.is_dir());
+        is_same.then(|| File::open(descriptor::path(&handle)).ok())?
     }
 
     /// Sends the hint, unless the host is away or mapping the file could wake the drive.
@@ -115,12 +99,12 @@ impl Entry {
             Wish::Read(plan) => {
                 let mut hint = file_hint(self.id, plan, self.made.elapsed().as_secs_f64());
                 hint.extents = map.extents();
-                hint.clusters = place_clusters(&plan.clusters, &map)?;
+                hint.clusters = map.place_clusters(&plan.clusters).ok_or(Refusal::NoClusters)?;
                 hint.check(disk.bytes())?;
                 Hint::File(hint)
             }
             Wish::Pin => {
-                let id = hoard_id(placement, self.identity.1);
+                let id = hoard_id(placement, self.identity.inode);
                 Hint::Hoard(HoardHint::Pin { id, extents: map.extents() })
             }
         });
@@ -130,6 +114,7 @@ impl Entry {
 
 /// The hint for a plan that was made `age_s` ago, without its place on the disk.
 fn file_hint(id: u64, plan: &Plan, age_s: f64) -> FileHint {
+    // A time that has passed becomes now, but a negative one stays for the check to refuse.
     let from_now = |seconds: f64| (seconds - age_s).max(seconds.min(0.0));
     FileHint {
         id,
@@ -140,22 +125,6 @@ fn file_hint(id: u64, plan: &Plan, age_s: f64) -> FileHint {
         after: plan.after,
         ..FileHint::default()
     }
-}
-
-/// Moves clusters from file offsets to positions along the extents. Those in holes are left out.
-pub(crate) fn place_clusters(clusters: &[Cluster], map: &FileMap) -> Result<Vec<Cluster>, Refusal> {
-    let (mut placed, mut new_index) = (Vec::new(), Vec::new());
-    for cluster in clusters {
-        let offset = map.position(cluster.offset);
-        let len = map.position(cluster.offset.saturating_add(cluster.len)) - offset;
-        new_index.push((len > 0).then_some(placed.len() as u32));
-        placed.extend((len > 0).then(|| Cluster { offset, len, ..cluster.clone() }));
-    }
-    for cluster in &mut placed {
-        let followers = cluster.followers.iter();
-        cluster.followers = followers.filter_map(|&old| *new_index.get(old as usize)?).collect();
-    }
-    if placed.is_empty() && !clusters.is_empty() { Err(Refusal::NoClusters) } else { Ok(placed) }
 }
 
 pub(crate) struct Registry {
@@ -184,8 +153,8 @@ impl Registry {
             id,
             wish,
             owner_uid: uid,
-            path: fs::read_link(descriptor_path(file)).unwrap_or_default(),
-            identity: (metadata.dev(), metadata.ino()),
+            path: fs::read_link(descriptor::path(file)).unwrap_or_default(),
+            identity: FileId::of(&metadata),
             made: Instant::now(),
             sent: false,
         };
@@ -214,12 +183,12 @@ impl Registry {
     }
 
     pub(crate) fn unpin(&mut self, file: &File) -> Result<(), Refusal> {
-        let identity = identity(file).map_err(MapError::Io)?;
+        let identity = FileId::of(&file.metadata().map_err(MapError::Io)?);
         self.entries.retain(|entry| entry.plan().is_some() || entry.identity != identity);
         let Some(disk) = self.host.disk().filter(|_| self.host.is_connected()) else {
             return Err(Refusal::NoDisk(self.host.status().problem.unwrap_or_default()));
         };
-        let id = hoard_id(disk.placement_of(file)?, identity.1);
+        let id = hoard_id(disk.placement_of(file)?, identity.inode);
         self.host.send(Hint::Hoard(HoardHint::Unpin { id }));
         Ok(())
     }

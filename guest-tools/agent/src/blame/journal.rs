@@ -14,14 +14,26 @@ const FORCE_LASTS: Nanos = Nanos::from_secs(1);
 const AFTERMATH_LASTS: Nanos = Nanos::from_secs(100);
 const MAX_WAITERS: usize = 64;
 
+struct Waiter {
+    tid: u32,
+    culprit: Culprit,
+    until: Nanos,
+}
+
+struct Commit {
+    culprit: Culprit,
+    at: Nanos,
+    /// Another program was behind one shortly before.
+    shared: bool,
+}
+
 #[derive(Default)]
 pub(super) struct Journal {
-    /// Who made the first change since the last commit, and in which thread.
+    /// The thread that made the first change since the last commit, and for whom.
     opener: Option<(u32, Culprit)>,
-    /// The threads that wait for a commit, oldest first, and until when.
-    waiters: Vec<(u32, Culprit, Nanos)>,
-    /// Who was behind the last commit, when, and whether others were behind one shortly before.
-    last: Option<(Culprit, Nanos, bool)>,
+    /// The threads that wait for a commit, oldest first.
+    waiters: Vec<Waiter>,
+    last: Option<Commit>,
 }
 
 impl Journal {
@@ -54,33 +66,37 @@ impl Journal {
         if self.waiters.len() == MAX_WAITERS {
             self.waiters.remove(0);
         }
-        self.waiters.push((tid, culprit, until));
+        self.waiters.push(Waiter { tid, culprit, until });
     }
 
     pub(super) fn stop_waiting(&mut self, tid: u32) {
-        self.waiters.retain(|&(waiter, ..)| waiter != tid);
+        self.waiters.retain(|waiter| waiter.tid != tid);
     }
 
     /// Who would be behind a commit that began now.
     pub(super) fn pending(&self, now: Nanos) -> Option<Culprit> {
-        let waiter = self.waiters.iter().find(|&&(.., until)| now <= until);
+        let waiter = self.waiters.iter().find(|waiter| now <= waiter.until);
         let opener = self.opener.as_ref().map(|(_, culprit)| culprit);
-        waiter.map(|(_, culprit, _)| culprit).or(opener).cloned()
+        waiter.map(|waiter| &waiter.culprit).or(opener).cloned()
     }
 
     /// Closes the open transaction, and says who is behind its commit.
     pub(super) fn commit(&mut self, now: Nanos) -> Option<Culprit> {
         let culprit = self.pending(now)?;
-        let shared = self.last.as_ref().is_some_and(|(last, at, shared)| {
-            now <= *at + AFTERMATH_LASTS && (*shared || !last.is_same_program(&culprit))
-        });
-        (self.opener, self.last) = (None, Some((culprit.clone(), now, shared)));
+        let recent = self.recent_commit(now);
+        let shared =
+            recent.is_some_and(|last| last.shared || !last.culprit.is_same_program(&culprit));
+        self.opener = None;
+        self.last = Some(Commit { culprit: culprit.clone(), at: now, shared });
         Some(culprit)
     }
 
     /// Who is behind the tidying that follows recent commits, if they were all one program's.
     pub(super) fn aftermath(&self, now: Nanos) -> Option<Culprit> {
-        let (culprit, at, shared) = self.last.as_ref()?;
-        (!shared && now <= *at + AFTERMATH_LASTS).then(|| culprit.clone())
+        self.recent_commit(now).filter(|last| !last.shared).map(|last| last.culprit.clone())
+    }
+
+    fn recent_commit(&self, now: Nanos) -> Option<&Commit> {
+        self.last.as_ref().filter(|last| now <= last.at + AFTERMATH_LASTS)
     }
 }

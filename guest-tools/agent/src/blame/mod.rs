@@ -11,6 +11,7 @@ use std::fs::File;
 use std::io::{self, PipeReader, PipeWriter};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use drowse_powermodel::Nanos;
 use drowse_protocol::{Attribution, FromGuest};
@@ -30,7 +31,7 @@ use crate::watch::opens::{self, Opens};
 use crate::watch::{self, tracefs};
 
 /// Events wait this long in the kernel, so that a busy guest switches to the agent seldom.
-const BATCH: Nanos = Nanos(100_000_000);
+const BATCH: Nanos = Nanos::from_millis(100);
 
 /// Stops when dropped.
 pub(crate) struct Blame(Option<(PipeWriter, JoinHandle<()>)>);
@@ -42,7 +43,7 @@ impl Blame {
             host,
             counts: Arc::default(),
             disk: None,
-            mount_table: File::open("/proc/self/mountinfo")?,
+            mount_table: File::open(mounts::TABLE)?,
             probes: Probes::enable(&trace)?,
             trace,
             programs: Programs::default(),
@@ -106,8 +107,8 @@ impl Watcher {
                 let batched = self.trace.fds().chain([self.opens.fd()]);
                 fds.extend(batched.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)));
             }
-            let left = batch_ends.map(|end| end.0.saturating_sub(watch::now().0));
-            let timeout = left.map(|left| Timespec { tv_sec: 0, tv_nsec: left as _ });
+            let left = batch_ends.map(|end| Duration::from(end - watch::now()));
+            let timeout = left.and_then(|left| Timespec::try_from(left).ok());
             retry_on_intr(|| poll(&mut fds, timeout.as_ref()))?;
             let ready: Vec<bool> = fds.iter().map(|fd| !fd.revents().is_empty()).collect();
             let (stopping, mounts_changed) = (ready[0], ready[1]);
@@ -205,6 +206,6 @@ fn attribution(
         process: origin.process.map(Arc::unwrap_or_clone),
         kernel_thread: origin.kernel_thread,
         file: origin.file.and_then(|file| names.path(file, pid)),
-        age_s: watch::now().0.saturating_sub(at.0) as f64 / 1e9,
+        age_s: (watch::now() - at).as_secs_f64(),
     }
 }

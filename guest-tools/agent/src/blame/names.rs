@@ -63,15 +63,12 @@ fn among_mappings(file: FileId, pid: u32) -> Option<PathBuf> {
 
 #[cfg(test)]
 mod tests {
-    use std::os::unix::fs::MetadataExt;
-
     use super::*;
 
     #[test]
     fn a_file_that_was_open_already_is_found_in_its_process() {
         let open = tempfile::NamedTempFile::new().unwrap();
-        let metadata = open.as_file().metadata().unwrap();
-        let file = FileId { device: metadata.dev(), inode: metadata.ino() };
+        let file = FileId::of(&open.as_file().metadata().unwrap());
         let path = FileNames::default().path(file, Some(std::process::id()));
         assert_eq!(path.map(PathBuf::from), open.path().canonicalize().ok());
     }

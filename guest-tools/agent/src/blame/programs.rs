@@ -4,16 +4,14 @@
 //! be gone. Here names come from the trace itself, in order with the requests, so they are exact
 //! however late they are read, and a new process does not wake the agent.
 
-use std::fs;
 use std::sync::Arc;
 
 use drowse_protocol::Process;
 
 use super::recent::Recent;
 use super::tracker::Actor;
+use crate::watch::threads::{KTHREADD, Status};
 
-/// It creates every kernel thread.
-const KTHREADD: u32 = 2;
 const MAX_ANCESTORS: usize = 32;
 
 #[derive(Clone)]
@@ -54,6 +52,7 @@ impl Programs {
 
     /// An exec renames a thread too. Only the first thread's name is the program's.
     pub(super) fn renamed(&mut self, tid: u32, name: &[u8]) {
+        // This enters a thread that is older than the trace.
         self.actor(tid);
         if let Some(entry) = self.0.get(tid)
             && let Entry::Leader(_, starter) = entry
@@ -74,17 +73,13 @@ impl Programs {
 
     /// Looks up a thread that is older than the trace.
     fn read(&mut self, tid: u32, depth: usize) -> Option<Entry> {
-        let status = fs::read(format!("/proc/{tid}/status")).ok()?;
-        let status = String::from_utf8_lossy(&status);
-        let field = |label| status.lines().find_map(|line| line.strip_prefix(label));
-        let (pid, parent) = (field("Tgid:\t")?.parse().ok()?, field("PPid:\t")?.parse().ok()?);
-        // A helper program that the kernel starts has the same parent, but memory of its own.
-        let entry = if (pid == KTHREADD || parent == KTHREADD) && field("VmSize:").is_none() {
+        let Status { pid, parent, name, is_kernel } = Status::read(tid)?;
+        let entry = if is_kernel {
             Entry::Kernel
         } else if pid != tid {
             Entry::Thread(pid)
         } else {
-            Entry::leader(pid, field("Name:\t")?.into(), self.find(parent, depth).into_process())
+            Entry::leader(pid, name, self.find(parent, depth).into_process())
         };
         self.0.insert(tid, entry.clone());
         Some(entry)

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 
-use drowse_prefetch::{Extent, FileHint, SECTOR_BYTES};
+use drowse_prefetch::{Cluster, Extent, FileHint, SECTOR_BYTES};
 use rustix::ioctl::{Getter, Opcode, Updater, ioctl, opcode};
 
 use super::MapError;
@@ -20,8 +20,10 @@ const FS_IOC_FSGETXATTR: Opcode = opcode::read::<Attributes>(b'X', 31);
 const FS_XFLAG_REALTIME: u32 = 1;
 
 const EXTENT_LAST: u32 = 0x1;
-/// With any flag but last, merged and shared, the data is not plainly at the offset given.
-const PLAIN_FLAGS: u32 = EXTENT_LAST | 0x1000 | 0x2000;
+const EXTENT_MERGED: u32 = 0x1000;
+const EXTENT_SHARED: u32 = 0x2000;
+/// With any other flag, the data is not plainly at the offset given.
+const PLAIN_FLAGS: u32 = EXTENT_LAST | EXTENT_MERGED | EXTENT_SHARED;
 const BATCH: usize = 128;
 /// The smallest XFS inode with attributes still has room for this many extents.
 const XFS_INLINE_EXTENTS: u32 = 3;
@@ -165,6 +167,24 @@ impl FileMap {
     pub(crate) fn position(&self, file_offset: u64) -> u64 {
         let before = self.runs.iter().take_while(|&&(at, _)| at < file_offset);
         before.map(|&(at, extent)| extent.len.min(file_offset - at)).sum()
+    }
+
+    /// Moves clusters from file offsets to positions along the extents. Those in holes are left
+    /// out, and it is `None` if all of them were.
+    pub(crate) fn place_clusters(&self, clusters: &[Cluster]) -> Option<Vec<Cluster>> {
+        let (mut placed, mut new_index) = (Vec::new(), Vec::new());
+        for cluster in clusters {
+            let offset = self.position(cluster.offset);
+            let len = self.position(cluster.offset.saturating_add(cluster.len)) - offset;
+            new_index.push((len > 0).then_some(placed.len() as u32));
+            placed.extend((len > 0).then(|| Cluster { offset, len, ..cluster.clone() }));
+        }
+        for cluster in &mut placed {
+            let followers = cluster.followers.iter();
+            cluster.followers =
+                followers.filter_map(|&old| *new_index.get(old as usize)?).collect();
+        }
+        (!placed.is_empty() || clusters.is_empty()).then_some(placed)
     }
 }
 

@@ -7,6 +7,7 @@ mod fiemap;
 pub(crate) mod mounts;
 
 use std::fs::{self, File};
+use std::hash::{Hash, Hasher};
 use std::io;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -80,6 +81,13 @@ fn parse_device(text: &str) -> Option<u64> {
 
 fn device_directory(sys: &Path, device: u64) -> PathBuf {
     sys.join(format!("dev/block/{}:{}", major(device), minor(device)))
+}
+
+/// The id of a file in the hoard, which is the same in every boot.
+pub(crate) fn hoard_id(placement: Extent, inode: u64) -> u64 {
+    let mut hasher = rustc_hash::FxHasher::default();
+    (placement.offset, inode).hash(&mut hasher);
+    hasher.finish()
 }
 
 impl Disk {

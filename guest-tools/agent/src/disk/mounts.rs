@@ -2,7 +2,11 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
+
+/// Polling it for `POLLPRI` tells when the table changes.
+pub(crate) const TABLE: &str = "/proc/self/mountinfo";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Mount {
@@ -16,8 +20,19 @@ pub(crate) struct Mount {
     pub(crate) super_options: String,
 }
 
+impl Mount {
+    pub(crate) fn is_writable(&self) -> bool {
+        self.super_options.starts_with("rw")
+    }
+
+    /// Whether its mount point still leads to it, with no other file system mounted on top.
+    pub(crate) fn is_visible(&self) -> bool {
+        self.point.metadata().is_ok_and(|root| root.dev() == self.device)
+    }
+}
+
 pub(crate) fn all() -> Vec<Mount> {
-    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+    let table = std::fs::read(TABLE).unwrap_or_default();
     table.split(|&byte| byte == b'\n').filter_map(parse).collect()
 }
 

@@ -95,6 +95,7 @@ impl Host {
         let mut state = self.state();
         (state.welcome, state.disk) = (Some(welcome), None);
         drop(state);
+        // The disk is looked for before anyone hears of the connection and wants to map a file.
         self.disk();
         let mut state = self.state();
         state.unsent = encode(&FromGuest::Hint(Hint::Reset));

@@ -13,10 +13,10 @@ use drowse_prefetch::{Extent, Hint};
 use rustc_hash::FxHashMap;
 
 use super::volumes::open_regular;
-use super::{Context, Mail, power};
-use crate::disk::{Disk, maps_without_io};
+use super::worker::Mail;
+use super::{Context, power};
+use crate::disk::{Disk, hoard_id, maps_without_io};
 use crate::host::HostEvent;
-use crate::registry::hoard_id;
 use crate::watch::opens::{FileId, Seen};
 
 /// The table of mapped files is emptied when it holds this many extents.
@@ -94,6 +94,7 @@ impl Hoarder {
         if Instant::now() < self.next_power_check {
             return;
         }
+        // Half the interval, so that a wake-up that comes a little early still checks.
         self.next_power_check = Instant::now() + power::POLL_INTERVAL / 2;
         if let Some(on_battery) = power::on_battery(&self.context.config.power_supplies)
             && self.on_battery != Some(on_battery)

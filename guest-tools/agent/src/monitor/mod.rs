@@ -12,16 +12,15 @@ mod pages;
 mod power;
 mod volumes;
 mod watcher;
+mod worker;
 mod write_back;
 
 use std::fs::{self, File};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::sync::{Arc, Mutex};
-use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::thread::JoinHandle;
 
 use anyhow::Context as _;
 use rustix::event::{EventfdFlags, eventfd};
@@ -31,13 +30,13 @@ pub(crate) use self::command::Command;
 use self::config::Config;
 use self::learn::{Database, Learner};
 use self::watcher::Watcher;
+use self::worker::{Worker, spawn};
 use self::write_back::{Deferrals, Settings};
 use crate::host::{Host, HostEvent};
 use crate::lock;
 
 /// Emptied at boot, when the kernel's settings start afresh too.
 const RUN_DIRECTORY: &str = "/run/drowse";
-const INBOX_MESSAGES: usize = 8192;
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -113,58 +112,6 @@ impl Context {
     }
 }
 
-/// What a thread waits for.
-enum Mail<M> {
-    Own(M),
-    Host(HostEvent),
-    Timeout,
-    Stop,
-}
-
-impl<M> Mail<M> {
-    fn next(inbox: &Receiver<Self>, timeout: Option<Duration>) -> Self {
-        match inbox.recv_timeout(timeout.unwrap_or(Duration::MAX)) {
-            Ok(mail) => mail,
-            Err(RecvTimeoutError::Timeout) => Self::Timeout,
-            Err(RecvTimeoutError::Disconnected) => Self::Stop,
-        }
-    }
-}
-
-/// A thread with an inbox that also gets the host's events. Dropping it stops the thread.
-struct Worker<M> {
-    inbox: SyncSender<Mail<M>>,
-    thread: Option<JoinHandle<()>>,
-}
-
-impl<M: Send + 'static> Worker<M> {
-    fn start(
-        name: &str,
-        host: &Host,
-        run: impl FnOnce(&Receiver<Mail<M>>) + Send + 'static,
-    ) -> anyhow::Result<Self> {
-        let (inbox, receiver) = sync_channel(INBOX_MESSAGES);
-        let (events, relay) = (host.subscribe(), inbox.clone());
-        spawn(name, move || _ = events.iter().try_for_each(|event| relay.send(Mail::Host(event))))?;
-        Ok(Self { inbox, thread: Some(spawn(name, move || run(&receiver))?) })
-    }
-}
-
-impl<M> Drop for Worker<M> {
-    fn drop(&mut self) {
-        if self.inbox.send(Mail::Stop).is_ok() {
-            let _ = self.thread.take().map(JoinHandle::join);
-        }
-    }
-}
-
-fn spawn(name: &str, run: impl FnOnce() + Send + 'static) -> anyhow::Result<JoinHandle<()>> {
-    thread::Builder::new()
-        .name(format!("drowse-{name}"))
-        .spawn(run)
-        .context("cannot start a thread")
-}
-
 /// Dropping it restores the kernel's settings and saves what was learned.
 pub(crate) struct Monitor {
     context: Arc<Context>,
@@ -230,15 +177,15 @@ pub(crate) fn start(options: &Options, host: &Host) -> anyhow::Result<Option<Mon
         let mut writer =
             Worker::start("sync", host, move |inbox| write_back::run(&context, inbox))?;
         // A write-back can hang on a dead network file system, and nothing needs to wait for it.
-        writer.thread = None;
+        writer.detach();
         monitor.writer = Some(writer);
     }
     let (events, ringer) = (host.subscribe(), context.clone());
     spawn("watch", move || {
         events.iter().filter(|&event| event == HostEvent::Connected).for_each(|_| ringer.ring());
     })?;
-    let learner = monitor.learner.as_ref().map(|worker| worker.inbox.clone());
-    let hoarder = monitor.hoarder.as_ref().map(|worker| worker.inbox.clone());
+    let learner = monitor.learner.as_ref().map(Worker::inbox);
+    let hoarder = monitor.hoarder.as_ref().map(Worker::inbox);
     let watcher = Watcher::new(context, settings, learner, hoarder)?;
     monitor.watcher = Some(spawn("watch", || watcher.run())?);
     Ok(Some(monitor))

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use drowse_prefetch::Extent;
 use rustix::fs::{major, minor};
 
+use crate::descriptor;
 use crate::disk::{Disk, Mount};
-use crate::registry::descriptor_path;
 
 #[derive(Clone, Debug)]
 pub struct Volume {
@@ -23,9 +23,7 @@ impl Volume {
     pub fn all(disk: &Disk) -> Vec<Self> {
         let mut volumes: Vec<Self> = Vec::new();
         for mount in disk.mounts() {
-            let is_visible =
-                fs::metadata(&mount.point).is_ok_and(|root| root.dev() == mount.device);
-            if is_visible
+            if mount.is_visible()
                 && matches!(mount.fs_type.as_str(), "ext2" | "ext3" | "ext4" | "xfs")
                 && volumes.iter().all(|known| known.mount.device != mount.device)
                 && let Ok(place) = disk.placement(mount.device)
@@ -56,5 +54,5 @@ pub fn open_regular(path: &Path) -> Option<(File, fs::Metadata)> {
     let open = |path: &Path, flags| File::options().read(true).custom_flags(flags).open(path).ok();
     let handle = open(path, libc::O_PATH)?;
     let metadata = handle.metadata().ok().filter(fs::Metadata::is_file)?;
-    Some((open(&descriptor_path(&handle), libc::O_NONBLOCK)?, metadata))
+    Some((open(&descriptor::path(&handle), libc::O_NONBLOCK)?, metadata))
 }

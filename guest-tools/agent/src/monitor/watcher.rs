@@ -15,10 +15,13 @@ use super::jobs::{Jobs, group_of, key_of};
 use super::learn::{self, Recording};
 use super::pages::{PageEvent, Pages};
 use super::volumes::Volume;
+use super::worker::Mail;
 use super::write_back::Settings;
-use super::{Context, Mail, hoard};
+use super::{Context, hoard};
+use crate::disk::mounts;
 use crate::watch::opens::{self, FileEvent, FileId, Opens, Seen};
 use crate::watch::processes::{Change, Processes};
+use crate::watch::threads::KTHREADD;
 use crate::{lock, watch};
 
 /// File and page events are read at most this often. The kernel merges repeats meanwhile, and a
@@ -46,6 +49,14 @@ struct Seeing {
     names: FxHashMap<FileId, Arc<Seen>>,
 }
 
+/// What a wait found.
+struct Ready {
+    /// The host or the mounts changed.
+    surroundings: bool,
+    /// File or page events are waiting.
+    batch: bool,
+}
+
 pub struct Watcher {
     context: Arc<Context>,
     learner: Option<SyncSender<Mail<learn::Message>>>,
@@ -65,8 +76,7 @@ impl Watcher {
         learner: Option<SyncSender<Mail<learn::Message>>>,
         hoarder: Option<SyncSender<Mail<hoard::Message>>>,
     ) -> anyhow::Result<Self> {
-        let mount_table =
-            File::open("/proc/self/mountinfo").context("cannot read the mount table")?;
+        let mount_table = File::open(mounts::TABLE).context("cannot read the mount table")?;
         let (sources, state, next_batch) = Default::default();
         let mut watcher =
             Self { context, learner, hoarder, settings, mount_table, sources, state, next_batch };
@@ -76,12 +86,14 @@ impl Watcher {
 
     pub fn run(mut self) {
         while !self.context.is_stopping() {
-            let (changed, batch_ready) = self.wait();
-            if changed && let Err(error) = self.follow_host_and_mounts() {
+            let ready = self.wait();
+            if ready.surroundings
+                && let Err(error) = self.follow_host_and_mounts()
+            {
                 self.context.complain(format!("{error:#}"));
             }
             self.read_processes();
-            if watch::now() >= self.next_batch && (batch_ready || !self.state.exits.is_empty()) {
+            if watch::now() >= self.next_batch && (ready.batch || !self.state.exits.is_empty()) {
                 self.read_batch();
                 self.next_batch = watch::now() + BATCH;
             }
@@ -89,8 +101,7 @@ impl Watcher {
         self.stop_watching();
     }
 
-    /// Whether the host or the mounts changed, and whether a batch has events.
-    fn wait(&self) -> (bool, bool) {
+    fn wait(&self) -> Ready {
         let rest = self.next_batch - watch::now();
         let mut fds = vec![
             PollFd::new(&self.context.bell, PollFlags::IN),
@@ -107,10 +118,14 @@ impl Watcher {
         // An interruption only makes this turn an idle one.
         let _ = poll(&mut fds, timeout.as_ref());
         let any_ready = |fds: &[PollFd]| fds.iter().any(|fd| !fd.revents().is_empty());
+        // The order is the bell, the mount table, the processes, and then those read in batches.
         if any_ready(&fds[..1]) {
             let _ = rustix::io::read(&self.context.bell, &mut [0; 8]);
         }
-        (any_ready(&fds[..2]), any_ready(fds.get(3..).unwrap_or_default()))
+        Ready {
+            surroundings: any_ready(&fds[..2]),
+            batch: any_ready(fds.get(3..).unwrap_or_default()),
+        }
     }
 
     /// Under a host that ignores hints the guest stays as it is without the monitor.
@@ -267,9 +282,9 @@ impl Watcher {
         let process = self.sources.as_mut().and_then(|sources| sources.processes.get(tid));
         let pid = process.as_ref().map_or(tid, |process| process.pid);
         match (event, self.state.jobs.recording(pid)) {
-            // Kernel threads are children of process 2. They dirty what they have just committed.
+            // Kernel threads dirty what they have just committed.
             (PageEvent::Dirtied { .. }, _)
-                if pid == std::process::id() || process.is_some_and(|p| p.parent == 2) => {}
+                if pid == std::process::id() || process.is_some_and(|p| p.parent == KTHREADD) => {}
             (PageEvent::Dirtied { inode }, _) => lock(&self.context.deferrals).dirtied(pid, inode),
             (PageEvent::Cached { file, pages }, Some(run)) => run.cached(at, file, pages),
             (PageEvent::Metadata { file_system, pages }, Some(run)) => {

@@ -5,6 +5,7 @@
 
 pub mod opens;
 pub mod processes;
+pub mod threads;
 pub mod tracefs;
 
 use drowse_powermodel::Nanos;

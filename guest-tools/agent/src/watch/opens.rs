@@ -7,7 +7,8 @@
 use std::ffi::{CString, OsStr};
 use std::fs::{self, File};
 use std::io::{self, Read};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::mem::offset_of;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -18,6 +19,7 @@ use anyhow::Context;
 use rustc_hash::FxHashMap;
 
 use super::{u16_at, u32_at, u64_at, until_nul};
+use crate::descriptor::{self, adopt};
 
 /// A file or directory was opened, also to be executed.
 pub const OPEN: u64 = libc::FAN_OPEN;
@@ -34,11 +36,23 @@ const BUFFER_BYTES: usize = 64 * 1024;
 /// Enough to empty the kernel's queue of 16,384 events.
 const MAX_READS: usize = 64;
 
+/// A `fanotify_event_info_fid` is a header, a file system id, a `file_handle` and a name.
+const INFO_HEADER_BYTES: usize = size_of::<libc::fanotify_event_info_header>();
+const FSID_BYTES: usize = 8;
+/// A `file_handle` begins with the length of the rest, and its type.
+const HANDLE_HEADER_BYTES: usize = 8;
+
 /// An inode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FileId {
     pub device: u64,
     pub inode: u64,
+}
+
+impl FileId {
+    pub fn of(metadata: &fs::Metadata) -> Self {
+        Self { device: metadata.dev(), inode: metadata.ino() }
+    }
 }
 
 /// A name, and what it stood for when it was first seen or last closed after writing.
@@ -162,7 +176,7 @@ impl Opens {
             return Some(Arc::new(Seen { path, stat: None }));
         }
         let stat = fs::symlink_metadata(&path).ok().map(|metadata| Stat {
-            id: FileId { device: metadata.dev(), inode: metadata.ino() },
+            id: FileId::of(&metadata),
             is_file: metadata.is_file(),
             bytes: metadata.len(),
             born: metadata.created().ok(),
@@ -178,7 +192,7 @@ impl Opens {
     fn directory(&mut self, key: &[u8]) -> Option<&Path> {
         if !self.directories.contains_key(key) {
             let fsid = u64::from(u32_at(key, 0)?) | u64::from(u32_at(key, 4)?) << 32;
-            let path = path_of(self.mounts.get(&fsid)?, &key[8..]).ok()?;
+            let path = path_of(self.mounts.get(&fsid)?, &key[FSID_BYTES..]).ok()?;
             if self.directories.len() >= MAX_KNOWN {
                 self.directories.clear();
             }
@@ -190,8 +204,14 @@ impl Opens {
 
 /// Takes a `fanotify_event_metadata` off the front: its mask, its pid and the records after it.
 fn next_event<'a>(rest: &mut &'a [u8]) -> Option<(u64, u32, &'a [u8])> {
-    let event = rest.split_off(..u32_at(rest, 0)? as usize)?;
-    Some((u64_at(event, 8)?, u32_at(event, 20)?, event.get(usize::from(u16_at(event, 6)?)..)?))
+    type Header = libc::fanotify_event_metadata;
+    let event = rest.split_off(..u32_at(rest, offset_of!(Header, event_len))? as usize)?;
+    let records = event.get(usize::from(u16_at(event, offset_of!(Header, metadata_len))?)..)?;
+    Some((
+        u64_at(event, offset_of!(Header, mask))?,
+        u32_at(event, offset_of!(Header, pid))?,
+        records,
+    ))
 }
 
 /// Splits the first `fanotify_event_info_fid` into its file system id with the `file_handle`, and
@@ -200,8 +220,10 @@ fn directory_and_name(records: &[u8]) -> Option<(&[u8], &[u8])> {
     if *records.first()? != libc::FAN_EVENT_INFO_TYPE_DFID_NAME {
         return None;
     }
-    let record = records.get(4..usize::from(u16_at(records, 2)?))?;
-    let (key, name) = record.split_at_checked(16 + u32_at(record, 8)? as usize)?;
+    let record_bytes = u16_at(records, offset_of!(libc::fanotify_event_info_header, len))?;
+    let record = records.get(INFO_HEADER_BYTES..usize::from(record_bytes))?;
+    let handle_bytes = HANDLE_HEADER_BYTES + u32_at(record, FSID_BYTES)? as usize;
+    let (key, name) = record.split_at_checked(FSID_BYTES + handle_bytes)?;
     Some((key, until_nul(name)))
 }
 
@@ -215,16 +237,5 @@ fn path_of(mount_point: &Path, handle: &[u8]) -> io::Result<PathBuf> {
             libc::syscall(libc::SYS_open_by_handle_at, mount.as_raw_fd(), handle.as_ptr(), flags);
         adopt(fd as RawFd)
     }?;
-    fs::read_link(format!("/proc/self/fd/{}", directory.as_raw_fd()))
-}
-
-/// # Safety
-///
-/// `fd` is what a system call has just returned: -1, or a descriptor that nothing else owns.
-pub unsafe fn adopt(fd: RawFd) -> io::Result<OwnedFd> {
-    if fd < 0 {
-        return Err(io::Error::last_os_error());
-    }
-    // SAFETY: the caller's promise.
-    Ok(unsafe { OwnedFd::from_raw_fd(fd) })
+    fs::read_link(descriptor::path(&directory))
 }

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::ffi::OsStr;
 use std::fs;
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -14,6 +15,7 @@ use rustc_hash::FxHashMap;
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, netlink};
 
+use super::threads::Status;
 use super::{u32_at, u64_at, until_nul};
 
 /// How long, and how many, dead threads stay in the table for events that are read late.
@@ -23,6 +25,15 @@ const MAX_EVENTS_PER_DRAIN: usize = 8192;
 const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
 /// A `nlmsghdr` and a `cn_msg` come before each `proc_event` (Linux's `linux/cn_proc.h`).
 const HEADER_BYTES: usize = 36;
+
+/// Offsets in a `proc_event`. For a fork, the first two ids are the parent's.
+const WHAT: usize = 0;
+const TIMESTAMP_NS: usize = 8;
+const TID: usize = 16;
+const PID: usize = 20;
+const CHILD_TID: usize = 24;
+const CHILD_PID: usize = 28;
+const COMM: Range<usize> = 24..40;
 
 #[derive(Clone, Debug, Default)]
 pub struct Process {
@@ -68,11 +79,8 @@ impl Processes {
         if let Some((process, _)) = self.table.get(&tid) {
             return Some(process.clone());
         }
-        let status = fs::read(format!("/proc/{tid}/status")).ok()?;
-        let status = String::from_utf8_lossy(&status);
-        let number =
-            |label| status.lines().find_map(|line| line.strip_prefix(label)?.trim().parse().ok());
-        Some(self.insert(tid, describe(number("Tgid:")?, number("PPid:")?)))
+        let Status { pid, parent, .. } = Status::read(tid)?;
+        Some(self.insert(tid, describe(pid, parent)))
     }
 
     fn insert(&mut self, tid: u32, process: Process) -> Arc<Process> {
@@ -109,11 +117,11 @@ impl Processes {
     }
 
     fn apply(&mut self, event: &[u8]) -> Option<(Nanos, Change, Arc<Process>)> {
-        let at = Nanos(u64_at(event, 8)?);
-        let (tid, pid) = (u32_at(event, 16)?, u32_at(event, 20)?);
-        let (change, process) = match u32_at(event, 0)? {
+        let at = Nanos(u64_at(event, TIMESTAMP_NS)?);
+        let (tid, pid) = (u32_at(event, TID)?, u32_at(event, PID)?);
+        let (change, process) = match u32_at(event, WHAT)? {
             libc::PROC_EVENT_FORK => {
-                let (child_tid, child) = (u32_at(event, 24)?, u32_at(event, 28)?);
+                let (child_tid, child) = (u32_at(event, CHILD_TID)?, u32_at(event, CHILD_PID)?);
                 if child_tid != child {
                     let process = self.get(child)?;
                     self.table.insert(child_tid, (process, None));
@@ -132,7 +140,7 @@ impl Processes {
             }
             libc::PROC_EVENT_SID => (Change::Detached, self.get(pid)?),
             libc::PROC_EVENT_COMM if tid == pid => {
-                let command = OsStr::from_bytes(until_nul(event.get(24..40)?)).into();
+                let command = OsStr::from_bytes(until_nul(event.get(COMM)?)).into();
                 let process = Arc::unwrap_or_clone(self.get(pid)?);
                 self.insert(pid, Process { command, ..process });
                 return None;
@@ -176,8 +184,10 @@ fn subscribe() -> rustix::io::Result<OwnedFd> {
     net::sockopt::set_socket_recv_buffer_size_force(&socket, RECEIVE_BUFFER_BYTES)?;
     net::bind(&socket, &netlink::SocketAddrNetlink::new(0, libc::CN_IDX_PROC))?;
     let mut request = [0; HEADER_BYTES + 4];
+    // The `nlmsghdr`: its length and type.
     request[..4].copy_from_slice(&(HEADER_BYTES as u32 + 4).to_ne_bytes());
     request[4..6].copy_from_slice(&(libc::NLMSG_DONE as u16).to_ne_bytes());
+    // The `cn_msg`: its address, the length of its data, and the data.
     request[16..20].copy_from_slice(&libc::CN_IDX_PROC.to_ne_bytes());
     request[20..24].copy_from_slice(&libc::CN_VAL_PROC.to_ne_bytes());
     request[32..34].copy_from_slice(&4u16.to_ne_bytes());

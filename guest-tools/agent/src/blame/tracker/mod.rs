@@ -21,6 +21,7 @@ use super::journal::Journal;
 use super::probes::Event;
 use super::recent::Recent;
 use crate::watch::opens::FileId;
+use crate::watch::tracefs::MINOR_BITS;
 
 /// A thread may wait for a spin-up between starting on a file and queuing its I/O.
 const FILE_LASTS: Nanos = Nanos::from_secs(30);
@@ -82,7 +83,7 @@ pub(super) struct Volume {
 impl Volume {
     /// The block device's own page cache holds the metadata. Its inode number is the device's.
     fn cache_inode(&self) -> u64 {
-        u64::from(major(self.device)) << 20 | u64::from(minor(self.device))
+        u64::from(major(self.device)) << MINOR_BITS | u64::from(minor(self.device))
     }
 }
 
@@ -96,6 +97,7 @@ enum Use {
 
 #[derive(Default)]
 struct Thread {
+    /// The file that it turned to last, what for, and when.
     file: Option<(FileId, Use, Nanos)>,
     /// The last run of the disk that it put in a block device's cache.
     metadata: Extent,
@@ -111,11 +113,16 @@ impl Thread {
         let lasts = if usage == Use::Direct { DIRECT_LASTS } else { FILE_LASTS };
         (now <= at + lasts).then_some((file, usage))
     }
+
+    fn file_being_written(&self, now: Nanos) -> Option<FileId> {
+        self.file_in_use(now).and_then(|(file, usage)| (usage == Use::Writing).then_some(file))
+    }
 }
 
 /// The first program to dirty an inode since it was written: its timer brings the write-back.
 struct Dirtier {
     backing: u64,
+    /// The thread that dirtied it last.
     tid: u32,
     culprit: Option<Culprit>,
     /// Another program has dirtied an inode of this number, perhaps on another partition.
@@ -223,8 +230,8 @@ impl Tracker {
                 self.journal(device).stop_waiting(tid);
             }
             Event::Forced { device } => {
-                let file = self.thread(tid).file_in_use(at).filter(|used| used.1 == Use::Writing);
-                if let Some(culprit) = self.culprit(running, file.map(|(file, _)| file)) {
+                let file = self.thread(tid).file_being_written(at);
+                if let Some(culprit) = self.culprit(running, file) {
                     self.journal(device).force(at, tid, culprit);
                 }
             }
@@ -273,13 +280,13 @@ impl Tracker {
         // Those pages were put in the cache to be written, not read.
         let thread = self.thread(tid);
         thread.file.take_if(|(file, usage, _)| file.inode == inode && *usage != Use::Writing);
-        let is_first = |dirtier: &mut Dirtier| dirtier.written || dirtier.backing != backing;
-        let known = self.dirtiers.get(inode).map(|dirtier| (is_first(dirtier), dirtier.tid));
-        if known == Some((false, tid)) {
+        // Most events are one thread's further pages, and those must stay cheap.
+        let is_pending = |dirtier: &&mut Dirtier| !dirtier.written && dirtier.backing == backing;
+        if self.dirtiers.get(inode).filter(is_pending).is_some_and(|dirtier| dirtier.tid == tid) {
             return;
         }
         let culprit = self.culprit(running, None);
-        match self.dirtiers.get(inode).filter(|_| known.is_some_and(|(first, _)| !first)) {
+        match self.dirtiers.get(inode).filter(is_pending) {
             Some(first) => {
                 let both = first.culprit.as_ref().zip(culprit.as_ref());
                 first.contested |= !both.is_some_and(|(first, next)| first.is_same_program(next));

@@ -1,5 +1,6 @@
 //! Gives a queued request its origin, from what the tracker knows of the thread that queued it.
 
+use drowse_powermodel::Nanos;
 use drowse_prefetch::{Extent, PAGE_BYTES};
 use drowse_protocol::{Access, Route};
 
@@ -39,29 +40,29 @@ impl Tracker {
                 Origin { route, process, kernel_thread: None, file }
             }
         };
+        if flush_first {
+            self.blame(running.at, Access::Flush, Extent::default(), &origin);
+        }
+        if access != Access::Flush {
+            self.blame(running.at, access, extent, &origin);
+        }
         // virtio-blk cannot write through its cache, so the kernel sends a flush after the write.
-        let flush = Extent::default();
-        let requests = [
-            (flush_first, Access::Flush, flush),
-            (access != Access::Flush, access, extent),
-            (access == Access::Write && marks.contains(&b'F'), Access::Flush, flush),
-        ];
-        for (_, access, extent) in requests.into_iter().filter(|request| request.0) {
-            match self.blamed.last_mut() {
-                Some(last)
-                    if (last.access, last.extent.end()) == (access, extent.offset)
-                        && extent.len > 0
-                        && last.origin == origin =>
-                {
-                    last.extent.len += extent.len;
-                }
-                _ => self.blamed.push(Blamed {
-                    at: running.at,
-                    access,
-                    extent,
-                    origin: origin.clone(),
-                }),
+        if access == Access::Write && marks.contains(&b'F') {
+            self.blame(running.at, Access::Flush, Extent::default(), &origin);
+        }
+    }
+
+    /// Notes a request, as part of the last run if it continues that.
+    fn blame(&mut self, at: Nanos, access: Access, extent: Extent, origin: &Origin) {
+        match self.blamed.last_mut() {
+            Some(last)
+                if (last.access, last.extent.end()) == (access, extent.offset)
+                    && extent.len > 0
+                    && last.origin == *origin =>
+            {
+                last.extent.len += extent.len;
             }
+            _ => self.blamed.push(Blamed { at, access, extent, origin: origin.clone() }),
         }
     }
 
@@ -117,11 +118,11 @@ impl Tracker {
             self.metadata_dirtiers.get((volume.device, page))?.clone()
         });
         let thread = self.thread(running.tid);
-        let writing = thread.file_in_use(at).filter(|used| used.1 == Use::Writing);
+        let writing = thread.file_being_written(at);
         let mut file = None;
         let (route, culprit) = match (thread.duty.clone(), volume) {
             (Some((Route::WriteBack, culprit)), _) => {
-                file = writing.filter(|_| access == Access::Write).map(|(file, _)| file);
+                file = writing.filter(|_| access == Access::Write);
                 (Route::WriteBack, culprit.or(metadata_dirtier.filter(|_| file.is_none())))
             }
             (Some(duty), _) => duty,

@@ -1,3 +1,5 @@
+//! The tracker, fed events in the order in which a kernel gives them.
+
 use rustix::fs::makedev;
 
 use super::*;

@@ -90,6 +90,7 @@ fn shape(touches: &[Touch], file_bytes: u64) -> Shape {
     let Some(longest) = passes.iter().max_by_key(|pass| pass.bytes()) else {
         return Shape::Unknown;
     };
+    // A pass repeats the longest if they share half of it, and half a small file at least.
     let repeats = |pass: &&Pass| {
         let shared = pass.pages.end.min(longest.pages.end);
         2 * shared.saturating_sub(pass.pages.start.max(longest.pages.start)) * PAGE_BYTES
@@ -110,6 +111,7 @@ fn shape(touches: &[Touch], file_bytes: u64) -> Shape {
         end: (end + SMALL_FILE_BYTES < file_bytes).then_some(end),
         bytes_per_s: (longest.bytes() as f64 / time.as_secs_f64()) as u64,
     };
+    // One and a half passes make a loop.
     if 2 * streamed_bytes >= 3 * longest.bytes() {
         Shape::Loop(stream)
     } else {

@@ -11,6 +11,13 @@ use std::os::unix::fs::FileExt;
 
 use drowse_prefetch::Extent;
 
+const SUPERBLOCK_OFFSET: u64 = 1024;
+const MIN_BLOCK_BYTES: u64 = 1024;
+/// Blocks are at most 64 KiB.
+const MAX_LOG_BLOCK_SIZE: u64 = 6;
+const MAX_LOG_GROUPS_PER_FLEX: u64 = 8;
+const MIN_DESCRIPTOR_BYTES: u64 = 32;
+const MIN_INODE_BYTES: u64 = 128;
 const MAGIC: u64 = 0xef53;
 const INCOMPAT_META_BG: u64 = 0x10;
 const INCOMPAT_64BIT: u64 = 0x80;
@@ -24,8 +31,28 @@ const MAX_GROUPS: usize = 2048;
 /// ext4 reads the inode table in aligned pieces of this many blocks (`inode_readahead_blks`).
 const INODE_READAHEAD_BLOCKS: u64 = 32;
 
-/// A little-endian number.
-fn number(bytes: &[u8], offset: usize, len: usize) -> u64 {
+/// The offset and length of a little-endian number. The constants have the kernel's names.
+#[derive(Clone, Copy)]
+struct Field(usize, usize);
+
+const S_INODES_COUNT: Field = Field(0, 4);
+const S_LOG_BLOCK_SIZE: Field = Field(0x18, 4);
+const S_INODES_PER_GROUP: Field = Field(0x28, 4);
+const S_MAGIC: Field = Field(0x38, 2);
+const S_INODE_SIZE: Field = Field(0x58, 2);
+const S_FEATURE_INCOMPAT: Field = Field(0x60, 4);
+const S_DESC_SIZE: Field = Field(0xfe, 2);
+const S_FIRST_META_BG: Field = Field(0x104, 4);
+const S_LOG_GROUPS_PER_FLEX: Field = Field(0x174, 1);
+
+const BG_FLAGS: Field = Field(0x12, 2);
+/// These have a low and a high half.
+const BG_BLOCK_BITMAP: [Field; 2] = [Field(0, 4), Field(0x20, 4)];
+const BG_INODE_BITMAP: [Field; 2] = [Field(4, 4), Field(0x24, 4)];
+const BG_INODE_TABLE: [Field; 2] = [Field(8, 4), Field(0x28, 4)];
+const BG_FREE_INODES_COUNT: [Field; 2] = [Field(0xe, 2), Field(0x2e, 2)];
+
+fn number(bytes: &[u8], Field(offset, len): Field) -> u64 {
     let bytes = bytes.get(offset..offset + len).unwrap_or_default();
     bytes.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
 }
@@ -46,27 +73,40 @@ impl Ext4 {
     pub fn open(device: File) -> Option<Self> {
         rustix::fs::fadvise(&device, 0, None, rustix::fs::Advice::Random).ok()?;
         let mut superblock = [0; 1024];
-        device.read_exact_at(&mut superblock, 1024).ok()?;
-        let field = |offset, len| number(&superblock, offset, len);
-        let has = |feature| field(0x60, 4) & feature != 0;
-        if field(0x38, 2) != MAGIC || field(0x18, 4) > 6 || field(0x28, 4) == 0 {
+        device.read_exact_at(&mut superblock, SUPERBLOCK_OFFSET).ok()?;
+        let field = |field| number(&superblock, field);
+        let has = |feature| field(S_FEATURE_INCOMPAT) & feature != 0;
+        if field(S_MAGIC) != MAGIC
+            || field(S_LOG_BLOCK_SIZE) > MAX_LOG_BLOCK_SIZE
+            || field(S_INODES_PER_GROUP) == 0
+        {
             return None;
         }
-        let (block_bytes, inodes_per_group) = (1024 << field(0x18, 4), field(0x28, 4));
-        let descriptor_bytes = if has(INCOMPAT_64BIT) { field(0xfe, 2).max(32) } else { 32 };
-        let mut groups = field(0, 4) / inodes_per_group;
+        let block_bytes = MIN_BLOCK_BYTES << field(S_LOG_BLOCK_SIZE);
+        let inodes_per_group = field(S_INODES_PER_GROUP);
+        let descriptor_bytes = if has(INCOMPAT_64BIT) {
+            field(S_DESC_SIZE).max(MIN_DESCRIPTOR_BYTES)
+        } else {
+            MIN_DESCRIPTOR_BYTES
+        };
+        let mut groups = field(S_INODES_COUNT) / inodes_per_group;
         if has(INCOMPAT_META_BG) {
             // Later descriptors are spread over the disk, and their groups get no hints.
-            groups = groups.min(field(0x104, 4).max(1) * block_bytes / descriptor_bytes);
+            groups = groups.min(field(S_FIRST_META_BG).max(1) * block_bytes / descriptor_bytes);
         }
         Some(Self {
             device,
             block_bytes,
             groups,
-            groups_per_flex: if has(INCOMPAT_FLEX_BG) { 1 << field(0x174, 1).min(8) } else { 1 },
+            groups_per_flex: if has(INCOMPAT_FLEX_BG) {
+                1 << field(S_LOG_GROUPS_PER_FLEX).min(MAX_LOG_GROUPS_PER_FLEX)
+            } else {
+                1
+            },
             inodes_per_group,
-            inode_bytes: field(0x58, 2).max(128),
-            descriptors_offset: (1024 / block_bytes + 1) * block_bytes,
+            inode_bytes: field(S_INODE_SIZE).max(MIN_INODE_BYTES),
+            // They begin in the block after the superblock's.
+            descriptors_offset: (SUPERBLOCK_OFFSET / block_bytes + 1) * block_bytes,
             descriptor_bytes,
         })
     }
@@ -96,8 +136,8 @@ impl Ext4 {
             return;
         }
         // The high halves exist only in long descriptors, and count as zero otherwise.
-        let field = |low, high, len: usize| {
-            number(&descriptor, low, len) | number(&descriptor, high, len) << (8 * len)
+        let field = |[low @ Field(_, low_bytes), high]: [Field; 2]| {
+            number(&descriptor, low) | number(&descriptor, high) << (8 * low_bytes)
         };
         let mut add = |block: u64, count: u64| {
             extents.push(Extent::new(
@@ -105,21 +145,22 @@ impl Ext4 {
                 count * self.block_bytes,
             ));
         };
-        let flags = number(&descriptor, 0x12, 2);
+        let flags = number(&descriptor, BG_FLAGS);
         // An uninitialised bitmap is computed, not read.
         if flags & BLOCK_UNINIT == 0 {
-            add(field(0, 0x20, 4), 1);
+            add(field(BG_BLOCK_BITMAP), 1);
         }
         if flags & INODE_UNINIT != 0 {
             return;
         }
-        add(field(4, 0x24, 4), 1);
-        let free_inodes = field(0xe, 0x2e, 2);
+        add(field(BG_INODE_BITMAP), 1);
+        let free_inodes = field(BG_FREE_INODES_COUNT);
         if gets_inodes && (1..self.inodes_per_group).contains(&free_inodes) {
             // Where the first free inode is if there are no gaps. The wholly free blocks after it
             // are not read.
             let next = (self.inodes_per_group - free_inodes) * self.inode_bytes / self.block_bytes;
-            let (table, block) = (field(8, 0x28, 4), field(8, 0x28, 4).saturating_add(next));
+            let table = field(BG_INODE_TABLE);
+            let block = table.saturating_add(next);
             add((block - block % INODE_READAHEAD_BLOCKS).max(table), INODE_READAHEAD_BLOCKS + 1);
         }
     }

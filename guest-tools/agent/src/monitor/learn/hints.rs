@@ -9,7 +9,6 @@ use super::analysis::SMALL_FILE_BYTES;
 use super::clusters::Clusters;
 use super::program::{FileUse, Program, Shape, Stream};
 use crate::disk::FileMap;
-use crate::registry::place_clusters;
 
 /// One run takes at most a quarter of the hints, and of the extents and clusters, that a host holds.
 const MAX_HINTS: usize = 4096;
@@ -40,14 +39,23 @@ pub fn generate(program: &Program, disk: &mut impl Locate, send: impl FnMut(File
     out.generate(disk);
 }
 
-struct Output<'a, Send> {
+/// Small files that share a hint.
+#[derive(Default)]
+struct Bundle {
+    probability: f64,
+    last_s: u32,
+    extents: Vec<Extent>,
+}
+
+/// A method that sends gives `None` once no more hints may be sent.
+struct Output<'a, S> {
     program: &'a Program,
-    send: Send,
+    send: S,
     hints: usize,
     parts: usize,
 }
 
-impl<Send: FnMut(FileHint) -> bool> Output<'_, Send> {
+impl<S: FnMut(FileHint) -> bool> Output<'_, S> {
     fn generate(&mut self, disk: &mut impl Locate) -> Option<()> {
         let program = self.program;
         // Metadata goes first: it needs no look-up, and makes those that follow hits.
@@ -60,19 +68,21 @@ impl<Send: FnMut(FileHint) -> bool> Output<'_, Send> {
         self.bundle(disk.allocation_blocks(&directories), 1.0, FileHint::default())?;
 
         for files in program.files.chunk_by(|a, b| a.first_s / BUNDLE_S == b.first_s / BUNDLE_S) {
-            let mut small = BTreeMap::<u32, (f64, u32, Vec<Extent>)>::new();
+            // By how many runs read them, since a hint has one probability.
+            let mut small = BTreeMap::<u32, Bundle>::new();
             for file in files {
                 let Some((bytes, map)) = disk.file(file.path.path()) else { continue };
                 let probability = program.probability(file);
                 if bytes <= SMALL_FILE_BYTES {
                     let alike = small.entry(file.history.count_ones()).or_default();
-                    (alike.0, alike.1) = (probability, alike.1.max(file.last_s));
-                    alike.2.extend(map.extents());
+                    alike.probability = probability;
+                    alike.last_s = alike.last_s.max(file.last_s);
+                    alike.extents.extend(map.extents());
                 } else if let Some(hint) = self.large(file, probability, bytes, &map) {
                     self.emit(hint)?;
                 }
             }
-            for (probability, last_s, extents) in small.into_values() {
+            for Bundle { probability, last_s, extents } in small.into_values() {
                 self.bundle(extents, probability, self.timed(files[0].first_s, last_s))?;
             }
         }
@@ -108,7 +118,7 @@ impl<Send: FnMut(FileHint) -> bool> Output<'_, Send> {
             Shape::Random(clusters) => hot_clusters(clusters, bytes, chance),
             Shape::Whole | Shape::Unknown => vec![whole(bytes, chance * UNKNOWN_PROBABILITY)],
         };
-        let clusters = place_clusters(&clusters, map).ok()?;
+        let clusters = map.place_clusters(&clusters)?;
         Some(FileHint { pattern: Pattern::Random, extents: map.extents(), clusters, ..hint })
     }
 

@@ -9,25 +9,23 @@ mod hints;
 mod name;
 mod program;
 mod recording;
+mod today;
 
 use std::collections::VecDeque;
-use std::fs;
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 
 use drowse_powermodel::Nanos;
-use drowse_prefetch::{Extent, FileHint, Hint};
+use drowse_prefetch::{FileHint, Hint};
 use rustc_hash::FxHashMap;
 
 pub use self::database::{Database, MAX_SIZE as MAX_DATABASE_SIZE};
 pub use self::name::Name;
 pub use self::program::Key;
 pub use self::recording::Recording;
-use super::volumes::{Volume, open_regular};
-use super::{Context, Mail, power};
-use crate::disk::{Disk, FileMap};
+use self::today::Today;
+use super::worker::Mail;
+use super::{Context, power};
 use crate::host::HostEvent;
 use crate::watch;
 
@@ -106,7 +104,7 @@ impl Learner {
         self.withdraw(group);
         let host = &self.context.host;
         let (Some(program), Some(disk)) = (self.database.get(&key), host.disk()) else { return };
-        let mut today = Today { volumes: Volume::all(&disk), disk: &disk, missing: 0 };
+        let mut today = Today::new(&disk);
         let mut ids = Vec::new();
         hints::generate(&program, &mut today, |hint| {
             let age_s = (watch::now() - started).as_secs_f64();
@@ -173,42 +171,5 @@ impl Learner {
             self.context
                 .complain(format!("cannot save the hint database in {directory:?}: {error}"));
         }
-    }
-}
-
-/// Looks files up on the real disk.
-struct Today<'a> {
-    disk: &'a Disk,
-    volumes: Vec<Volume>,
-    missing: u64,
-}
-
-impl hints::Locate for Today<'_> {
-    fn file(&mut self, path: &Path) -> Option<(u64, FileMap)> {
-        let found = open_regular(path)
-            .and_then(|(file, metadata)| Some((metadata.len(), self.disk.map(&file).ok()?)));
-        self.missing += u64::from(found.is_none());
-        found
-    }
-
-    fn file_system(&mut self, id: u64) -> Option<Extent> {
-        self.volumes.iter().find(|volume| volume.id == id).map(|volume| volume.place)
-    }
-
-    fn allocation_blocks(&mut self, directories: &[&Path]) -> Vec<Extent> {
-        // A directory that the program will make goes near the one that holds it.
-        let existing = |path: &&Path| path.ancestors().find_map(|path| fs::metadata(path).ok());
-        let directories: Vec<_> = directories.iter().filter_map(existing).collect();
-        let mut extents = Vec::new();
-        for volume in self.volumes.iter().filter(|volume| volume.mount.fs_type.starts_with("ext")) {
-            let here =
-                directories.iter().filter(|directory| directory.dev() == volume.mount.device);
-            let Some(ext4) = volume.open_device().and_then(ext4::Ext4::open) else { continue };
-            for blocks in ext4.allocation_blocks(here.map(MetadataExt::ino)) {
-                let offset = volume.place.offset.saturating_add(blocks.offset);
-                extents.extend(Extent::new(offset, blocks.len).overlap(volume.place));
-            }
-        }
-        extents
     }
 }

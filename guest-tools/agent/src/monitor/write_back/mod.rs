@@ -13,8 +13,9 @@ use drowse_protocol::Notice;
 pub use self::deferral::Deferrals;
 use self::schedule::{Schedule, Turn};
 pub use self::settings::Settings;
+use super::Context;
 use super::volumes::Volume;
-use super::{Context, Mail};
+use super::worker::Mail;
 use crate::disk::mounts;
 use crate::host::HostEvent;
 use crate::{lock, watch};
@@ -72,7 +73,7 @@ fn sync_other_disks(context: &Context) {
     for mount in mounts::all() {
         let kind = mount.fs_type.split('.').next().unwrap_or_default();
         if (mount.source.is_absolute() || REMOTE_TYPES.contains(&kind))
-            && mount.super_options.starts_with("rw")
+            && mount.is_writable()
             && !watched.contains(&mount.device)
             && mount.point.is_dir()
             && let Ok(root) = File::open(&mount.point)

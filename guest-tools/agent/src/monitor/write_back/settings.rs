@@ -13,8 +13,8 @@ use anyhow::Context;
 use drowse_powermodel::Nanos;
 use serde::{Deserialize, Serialize};
 
+use crate::descriptor::adopt;
 use crate::disk::{Mount, mounts};
-use crate::watch::opens::adopt;
 
 const FORMAT: u32 = 1;
 const DIRTY_EXPIRE: &str = "/proc/sys/vm/dirty_expire_centisecs";
@@ -65,10 +65,7 @@ impl Timer {
 
 /// A mount of the device that no other mount hides.
 fn mount_of(device: u64) -> Option<Mount> {
-    mounts::all().into_iter().find(|mount| {
-        mount.device == device
-            && rustix::fs::stat(&mount.point).is_ok_and(|root| root.st_dev == device)
-    })
+    mounts::all().into_iter().find(|mount| mount.device == device && mount.is_visible())
 }
 
 /// Changes one option of a mounted file system. A remount would have to repeat all its flags.
@@ -134,10 +131,11 @@ impl Settings {
     /// Makes every timer of these file systems at least `delay` long.
     pub fn lengthen(&mut self, mounts: &[Mount], delay: Nanos) -> anyhow::Result<()> {
         let seconds = delay.as_secs_f64().ceil() as u64;
-        for mount in mounts.iter().filter(|mount| mount.super_options.starts_with("rw")) {
-            self.raise(Timer::DirtyExpire, 100 * seconds)?;
+        let centiseconds = 100 * seconds;
+        for mount in mounts.iter().filter(|mount| mount.is_writable()) {
+            self.raise(Timer::DirtyExpire, centiseconds)?;
             match mount.fs_type.as_str() {
-                "xfs" => self.raise(Timer::XfsLog, 100 * seconds)?,
+                "xfs" => self.raise(Timer::XfsLog, centiseconds)?,
                 "ext3" | "ext4" if has_journal(mount) => {
                     self.raise(Timer::Commit(mount.device), seconds)?;
                 }

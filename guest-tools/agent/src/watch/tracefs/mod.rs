@@ -18,6 +18,8 @@ pub use format::{Field, Tracepoint};
 const ROOT: &str = "/sys/kernel/tracing";
 /// For each CPU.
 const BUFFER_KIB: usize = 1024;
+/// Inside the kernel, a device number is its major number above a minor of this many bits.
+pub const MINOR_BITS: u32 = 20;
 
 /// One hit of a tracepoint.
 #[derive(Clone, Copy, Debug)]
@@ -44,7 +46,7 @@ impl Record<'_> {
     /// A `dev_t`, turned from the kernel's encoding into that of `stat`.
     pub fn device(&self, field: Field) -> u64 {
         let device = self.number(field) as u32;
-        rustix::fs::makedev(device >> 20, device & 0xf_ffff)
+        rustix::fs::makedev(device >> MINOR_BITS, device & ((1 << MINOR_BITS) - 1))
     }
 
     /// A `char[]` or a `__data_loc` string, without its terminator.

@@ -15,6 +15,8 @@ const LONG_RECORD: u32 = 0;
 const PADDING: u32 = 29;
 const TIME_EXTEND: u32 = 30;
 const TIME_STAMP: u32 = 31;
+/// A record begins with a word that holds its kind, or its length in words, and a time delta.
+const KIND_BITS: u32 = 5;
 const DELTA_BITS: u32 = 27;
 
 pub(super) struct Layout {
@@ -38,9 +40,9 @@ impl Layout {
         let (mut data, after) = page.get(self.data_offset..)?.split_at_checked(len)?;
         while let Some(header) = u32_at(data, 0) {
             let (kind, delta) = if cfg!(target_endian = "little") {
-                (header & 31, u64::from(header >> 5))
+                (header & ((1 << KIND_BITS) - 1), u64::from(header >> KIND_BITS))
             } else {
-                (header >> DELTA_BITS, u64::from(header << 5 >> 5))
+                (header >> DELTA_BITS, u64::from(header & ((1 << DELTA_BITS) - 1)))
             };
             let (payload, size) = match kind {
                 PADDING if delta == 0 => break,
