@@ -2,6 +2,7 @@
 
 mod commands;
 mod policy;
+mod trace;
 
 use std::process::ExitCode;
 
@@ -33,12 +34,7 @@ struct Usage(String);
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_max_level(cli.log)
-        .with_target(false)
-        .without_time()
-        .init();
+    drowse_agent::log_to_stderr(cli.log);
     match cli.command.run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

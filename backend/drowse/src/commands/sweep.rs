@@ -11,9 +11,9 @@ use drowse_replay::Input;
 use drowse_replay::sweep::{self, Axis, Folder, Point, Settings, Shard, SweepError};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::replay::{TraceArgs, check_output, failure};
 use crate::Usage;
 use crate::policy::PolicyArgs;
+use crate::trace::{TraceArgs, check_output, failure};
 
 #[derive(clap::Args)]
 pub struct Args {
