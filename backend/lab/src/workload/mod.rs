@@ -2,30 +2,24 @@
 //! are embedded copies of such folders, and are read by the same code.
 
 mod definition;
+mod files;
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use drowse_engine::Preset;
 
 pub(crate) use self::definition::{Definition, Scale};
+use self::files::{Files, built_in_files, built_in_names, folder_files};
 use crate::error::Doing;
 use crate::{Error, Result, Root, host};
 
-const BUILT_IN: &[(&str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/workloads.rs"));
 const DEFINITION: &str = "workload.toml";
 pub(crate) const PREPARE: &str = "prepare.sh";
 pub(crate) const TRAIN: &str = "train.sh";
 const RESET: &str = "reset.sh";
 const SETUP: &str = "setup.sh";
 pub(crate) const RUN: &str = "run.sh";
-/// A workload's own files go into the guest's memory.
-const MAX_FOLDER_BYTES: u64 = 64 << 20;
-const MAX_FOLDER_FILES: usize = 10_000;
-
-/// Contents by path, where each path begins with the name of a workload.
-type Files = BTreeMap<PathBuf, Vec<u8>>;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Size {
@@ -55,15 +49,17 @@ pub struct Workload {
 impl Workload {
     /// Every built-in workload, by name.
     pub fn all_built_in() -> Result<Vec<Self>> {
-        built_in_names()
-            .map(|name| Self::new(name, built_in_files(name), |name| Ok(built_in_files(name))))
-            .collect()
+        built_in_names().map(Self::built_in).collect()
+    }
+
+    fn built_in(name: &str) -> Result<Self> {
+        Self::new(name, built_in_files(name), |name| Ok(built_in_files(name)))
     }
 
     /// The built-in workload of this name, or else the one in this folder.
     pub fn find(name: &Path) -> Result<Self> {
         if let Some(name) = built_in_names().find(|known| name.as_os_str() == *known) {
-            return Self::new(name, built_in_files(name), |name| Ok(built_in_files(name)));
+            return Self::built_in(name);
         }
         let dir = name.parent().filter(|_| name.ends_with(DEFINITION)).unwrap_or(name);
         let dir = Path::new(".").join(dir);
@@ -94,6 +90,7 @@ impl Workload {
         Ok(Self { name, definition: Definition::default(), files })
     }
 
+    /// `other` gives the files of a workload that this one uses.
     fn new(name: &str, mut files: Files, other: impl Fn(&str) -> Result<Files>) -> Result<Self> {
         let bad = |why| Error::Invalid(format!("cannot use the {DEFINITION} of {name:?}: {why}"));
         let text = files.get(&Path::new(name).join(DEFINITION)).map_or(&[][..], Vec::as_slice);
@@ -193,49 +190,10 @@ impl Workload {
     }
 }
 
-fn built_in_names() -> impl Iterator<Item = &'static str> {
-    BUILT_IN
-        .iter()
-        .filter_map(|(path, _)| path.split_once('/').filter(|(_, file)| *file == DEFINITION))
-        .map(|(name, _)| name)
-}
-
-fn built_in_files(name: &str) -> Files {
-    let all = BUILT_IN.iter().map(|(path, bytes)| (Path::new(path), bytes));
-    all.filter(|(path, _)| path.starts_with(name))
-        .map(|(path, bytes)| (path.into(), bytes.to_vec()))
-        .collect()
-}
-
-fn folder_files(dir: &Path, name: &str) -> Result<Files> {
-    let (mut files, mut bytes) = (Files::new(), 0);
-    let mut unread = vec![(dir.to_owned(), PathBuf::from(name))];
-    while let Some((from, to)) = unread.pop() {
-        let meta = from.metadata().doing("read", &from)?;
-        bytes += meta.len();
-        if bytes > MAX_FOLDER_BYTES || files.len() > MAX_FOLDER_FILES {
-            return Err(Error::Invalid(format!(
-                "{dir:?} holds over 64M or {MAX_FOLDER_FILES} files, the limits for a workload's folder: give large data with --data or make it in {PREPARE}"
-            )));
-        }
-        if meta.is_dir() {
-            let names =
-                fs::read_dir(&from).doing("list", &from)?.flatten().map(|entry| entry.file_name());
-            // Earlier results and hidden folders, such as Git's, are no part of a workload.
-            let names = names
-                .filter(|name| name != "drowse-out" && !name.as_encoded_bytes().starts_with(b"."));
-            unread.extend(names.map(|name| (from.join(&name), to.join(name))));
-        } else if to.ends_with(DEFINITION) || to.extension().is_some_and(|kind| kind == "sh") {
-            files.insert(to, drowse_text::read(&from)?.into());
-        } else if meta.is_file() {
-            files.insert(to, fs::read(&from).doing("read", &from)?);
-        }
-    }
-    Ok(files)
-}
-
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
 
     #[test]
