@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 
 use tempfile::TempDir;
 
-use crate::disk::disk_usage;
 use crate::error::Doing;
+use crate::usage::disk_usage;
 use crate::{Error, Result, interrupt};
 
 const SCRATCH: &str = "drowse-scratch-";
@@ -96,7 +96,7 @@ impl Cache {
 
     /// Each entry's name and the bytes that it takes.
     pub fn entries(&self) -> Result<Vec<(String, u64)>> {
-        let size = |name: String| Ok((name.clone(), disk_usage(&self.dir.join(name))?.bytes));
+        let size = |name: String| Ok((name.clone(), disk_usage(&self.dir.join(name))?.host_bytes));
         self.names()?.into_iter().map(size).collect()
     }
 

@@ -1,14 +1,14 @@
 //! Makes disk images without privileges.
 
 use std::fs::File;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use crate::error::Doing;
 use crate::{Error, Result, host};
 
 const SECTOR_BYTES: u64 = 512;
-const BLOCK_BYTES: u64 = 4096;
+pub(crate) const BLOCK_BYTES: u64 = 4096;
 /// Fixed, so that the same files land on the same blocks on every machine.
 const HASH_SEED: &str = "64726f77-7365-4000-8000-000000000001";
 
@@ -58,6 +58,7 @@ impl Ext4Image {
     fn partition_table(&self) -> Result<[u8; SECTOR_BYTES as usize]> {
         const FIRST_ENTRY: usize = 446;
         const LINUX: u8 = 0x83;
+        const SIGNATURE: [u8; 2] = [0x55, 0xaa];
         let sectors = |bytes| u32::try_from(bytes / SECTOR_BYTES).ok().filter(|&count| count > 0);
         let (Some(start), Some(length), 0) = (
             sectors(self.offset_bytes),
@@ -69,35 +70,12 @@ impl Ext4Image {
             ));
         };
         let mut table = [0; SECTOR_BYTES as usize];
+        // An entry has its type at 4, its first sector at 8 and its length at 12.
         let entry = &mut table[FIRST_ENTRY..];
         entry[4] = LINUX;
         entry[8..12].copy_from_slice(&start.to_le_bytes());
         entry[12..16].copy_from_slice(&length.to_le_bytes());
-        table[510..].copy_from_slice(&[0x55, 0xaa]);
+        table[510..].copy_from_slice(&SIGNATURE);
         Ok(table)
     }
-}
-
-/// What the files under a folder take up.
-#[derive(Default)]
-pub(crate) struct Usage {
-    /// On the host, where holes are free.
-    pub(crate) bytes: u64,
-    /// In whole blocks, with holes filled.
-    pub(crate) length: u64,
-    pub(crate) entries: u64,
-}
-
-pub(crate) fn disk_usage(dir: &Path) -> Result<Usage> {
-    let (mut usage, mut unread) = (Usage::default(), vec![dir.to_owned()]);
-    while let Some(dir) = unread.pop() {
-        for entry in dir.read_dir().doing("list", &dir)?.flatten() {
-            let meta = entry.metadata().doing("read", entry.path())?;
-            usage.bytes += meta.blocks() * SECTOR_BYTES;
-            usage.length += meta.len().next_multiple_of(BLOCK_BYTES);
-            usage.entries += 1;
-            unread.extend(meta.is_dir().then(|| entry.path()));
-        }
-    }
-    Ok(usage)
 }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::path::Path;
+use std::process::ExitStatus;
 use std::time::Duration;
 
 use drowse_report::text::printable;
@@ -33,6 +34,16 @@ pub enum Error {
     Report(#[from] drowse_report::FileError),
     #[error(transparent)]
     Text(#[from] drowse_text::Error),
+}
+
+impl Error {
+    /// `command` ended with `status`, having printed `log`.
+    pub(crate) fn exited(command: impl Into<String>, status: ExitStatus, log: &str) -> Self {
+        Self::Command {
+            command: command.into(),
+            detail: format!("{status}{}", tail("It said", log)),
+        }
+    }
 }
 
 /// Names the operation that an I/O error came from.

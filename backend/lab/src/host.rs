@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 
 use tempfile::TempDir;
 
-use crate::error::{Doing, tail};
+use crate::error::Doing;
 use crate::{Error, Result, interrupt};
 
 /// A program by path, or by name on `PATH` and in the `sbin` folders, which users' paths lack.
@@ -42,15 +42,34 @@ pub(crate) fn output(command: &mut Command) -> Result<Vec<u8>> {
     if output.status.success() {
         return Ok(output.stdout);
     }
-    let said = tail("It said", &String::from_utf8_lossy(&output.stderr));
-    Err(Error::Command {
-        command: command.get_program().to_string_lossy().into(),
-        detail: format!("{}{said}", output.status),
-    })
+    let log = String::from_utf8_lossy(&output.stderr);
+    Err(Error::exited(command.get_program().to_string_lossy(), output.status, &log))
 }
 
 pub(crate) fn output_text(command: &mut Command) -> Result<String> {
     Ok(String::from_utf8_lossy(&output(command)?).into())
+}
+
+/// The files that the loader needs in order to start `program`.
+pub(crate) fn libraries(program: &Path) -> Result<Vec<PathBuf>> {
+    let mut ldd = tool("ldd", "libc-bin")?;
+    // It fails for a static program, which needs nothing.
+    let listing = ldd.env_remove("LD_PRELOAD").arg(program).output().doing("run", "ldd")?.stdout;
+    let mut found = Vec::new();
+    for line in String::from_utf8_lossy(&listing).lines().map(str::trim) {
+        let (name, place) = line.split_once(" => ").unwrap_or((line, line));
+        if place == "not found" {
+            return Err(Error::Invalid(format!(
+                "{program:?} needs the library {name}, which the host lacks: install it"
+            )));
+        }
+        let path = place.rsplit_once(" (").map_or(place, |(path, _address)| path);
+        found.extend(path.starts_with('/').then(|| PathBuf::from(path)));
+    }
+    // The loader finds libraries outside its built-in folders through this index.
+    let index = PathBuf::from("/etc/ld.so.cache");
+    found.extend((!found.is_empty() && index.exists()).then_some(index));
+    Ok(found)
 }
 
 /// What a program has logged, if anything.

@@ -20,6 +20,8 @@ mod host;
 mod interrupt;
 mod measure;
 mod process;
+mod script;
+mod usage;
 mod workload;
 
 pub use self::cache::Cache;

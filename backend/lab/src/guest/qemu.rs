@@ -37,6 +37,7 @@ pub(super) fn command(guest: &Guest, dir: &Path) -> Result<(Command, Vec<(String
     } else {
         // Some boot loaders hang without a screen.
         qemu.args(["-device", "VGA"]);
+        // SeaBIOS logs to this port, and says there when it finds nothing to boot.
         qemu.args(chardev("file,id=firmware", &dir.join(FIRMWARE_LOG)));
         qemu.args(["-device", "isa-debugcon,iobase=0x402,chardev=firmware"]);
         ["output", "console", "messages"]

@@ -2,16 +2,19 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{self, BufWriter, Read, Write};
+use std::io::{BufWriter, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Component, Path, PathBuf};
 
+use super::cpio;
 use crate::error::Doing;
-use crate::{Error, Result, host};
+use crate::{Error, Result, host, script};
 
 /// First on the guest's `PATH`.
 const PROGRAMS: &str = "/usr/local/bin";
+/// The kernel looks no further for a script's `#!` line.
+const FIRST_LINE_BYTES: u64 = 256;
 
 #[derive(Clone, Debug)]
 enum Node {
@@ -41,28 +44,23 @@ impl Root {
         self.add_path(&path, &path)?;
         let mut head = Vec::new();
         File::open(&path)
-            .and_then(|file| file.take(256).read_to_end(&mut head))
+            .and_then(|file| file.take(FIRST_LINE_BYTES).read_to_end(&mut head))
             .doing("read", &path)?;
         self.add_interpreter(&head)?;
         self.add_libraries_of(&path)
     }
 
     pub(crate) fn add_libraries_of(&mut self, program: &Path) -> Result<()> {
-        libraries(program)?.iter().try_for_each(|library| self.add_path(library, library))
+        host::libraries(program)?.iter().try_for_each(|library| self.add_path(library, library))
     }
 
     /// Adds the host program that the first line of `script` names, if it names one.
     pub(crate) fn add_interpreter(&mut self, script: &[u8]) -> Result<()> {
-        let text = String::from_utf8_lossy(script.strip_prefix(b"#!").unwrap_or_default());
-        match text.lines().next().unwrap_or("").split_whitespace().collect::<Vec<_>>()[..] {
-            // BusyBox is the guest's `sh` and `env`.
-            [] | ["/bin/sh", ..] | ["/usr/bin/env", "sh"] => Ok(()),
-            ["/usr/bin/env", interpreter, ..] | [interpreter, ..] => {
-                let found = host::find(interpreter.as_ref());
-                let known = found.is_some_and(|path| self.nodes.contains_key(&relative(&path)));
-                if known { Ok(()) } else { self.add_program(interpreter.as_ref()) }
-            }
-        }
+        // BusyBox is the guest's `sh` and `env`.
+        let Some(interpreter) = script::interpreter(script) else { return Ok(()) };
+        let found = host::find(interpreter.as_ref());
+        let known = found.is_some_and(|path| self.nodes.contains_key(&relative(&path)));
+        if known { Ok(()) } else { self.add_program(interpreter.as_ref()) }
     }
 
     /// Adds the host's file or folder `from` as `to`. Links inside a folder stay links.
@@ -136,39 +134,22 @@ impl Root {
         Ok(())
     }
 
-    /// Writes the "newc" archive of the kernel's `driver-api/early-userspace/buffer-format.rst`.
     pub(super) fn write_initramfs(&self, path: &Path) -> Result<()> {
         let mut out = BufWriter::new(File::create(path).doing("make", path)?);
         for (name, node) in &self.nodes {
-            let mut add = |mode, data: &[u8]| member(&mut out, name, mode, data);
+            let mut add = |mode, data: &[u8]| cpio::add(&mut out, name, mode, data);
             match node {
-                Node::Dir => add(0o040_755, &[]),
-                Node::Link(target) => add(0o120_777, target.as_os_str().as_bytes()),
-                Node::Bytes(bytes) => add(0o100_755, bytes),
+                Node::Dir => add(cpio::DIRECTORY | 0o755, &[]),
+                Node::Link(target) => add(cpio::LINK | 0o777, target.as_os_str().as_bytes()),
+                Node::Bytes(bytes) => add(cpio::FILE | 0o755, bytes),
                 Node::Copy { from, mode, .. } => {
-                    add(0o100_000 | mode, &fs::read(from).doing("read", from)?)
+                    add(cpio::FILE | mode, &fs::read(from).doing("read", from)?)
                 }
             }
             .doing("write", path)?;
         }
-        member(&mut out, "TRAILER!!!".as_ref(), 0, &[])
-            .and_then(|()| out.flush())
-            .doing("write", path)
+        cpio::finish(&mut out).doing("write", path)
     }
-}
-
-fn member(out: &mut impl Write, name: &Path, mode: u32, data: &[u8]) -> io::Result<()> {
-    let name = name.as_os_str().as_bytes();
-    let size = u32::try_from(data.len()).map_err(|_| io::ErrorKind::FileTooLarge)?;
-    // inode, mode, user, group, links, time, size, four device numbers, name size, checksum
-    let fields = [0, mode, 0, 0, 1, 0, size, 0, 0, 0, 0, name.len() as u32 + 1, 0];
-    let mut header = b"070701".to_vec();
-    fields.iter().try_for_each(|field| write!(header, "{field:08x}"))?;
-    header.extend(name);
-    header.resize((header.len() + 1).next_multiple_of(4), 0);
-    out.write_all(&header)?;
-    out.write_all(data)?;
-    out.write_all(&[0; 3][..data.len().next_multiple_of(4) - data.len()])
 }
 
 /// `path` from the guest's root, with no `..` that could lead out of it.
@@ -182,27 +163,6 @@ fn relative(path: &Path) -> PathBuf {
         }
     }
     inside
-}
-
-fn libraries(program: &Path) -> Result<Vec<PathBuf>> {
-    let mut ldd = host::tool("ldd", "libc-bin")?;
-    // It fails for a static program, which needs nothing.
-    let listing = ldd.env_remove("LD_PRELOAD").arg(program).output().doing("run", "ldd")?.stdout;
-    let mut found = Vec::new();
-    for line in String::from_utf8_lossy(&listing).lines().map(str::trim) {
-        let (name, place) = line.split_once(" => ").unwrap_or((line, line));
-        if place == "not found" {
-            return Err(Error::Invalid(format!(
-                "{program:?} needs the library {name}, which the host lacks: install it"
-            )));
-        }
-        let path = place.rsplit_once(" (").map_or(place, |(path, _address)| path);
-        found.extend(path.starts_with('/').then(|| PathBuf::from(path)));
-    }
-    // The loader finds libraries outside its built-in folders through this index.
-    let index = PathBuf::from("/etc/ld.so.cache");
-    found.extend((!found.is_empty() && index.exists()).then_some(index));
-    Ok(found)
 }
 
 #[cfg(test)]

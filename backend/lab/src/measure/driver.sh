@@ -7,7 +7,7 @@ _saved_state=/data/.drowse-state.tar
 
 # Prints what runs a script: BusyBox's shell, unless its first line names something else.
 runner() {
-    case $(head -n 1 "$1") in
+    case $(head -n 1 "$1" | sed 's/^#! */#!/; s/ *$//') in
     '#!/bin/sh'* | '#!/usr/bin/env sh') echo sh -e ;;
     '#!'*) echo env ;;
     *) echo sh -e ;;

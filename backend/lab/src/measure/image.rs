@@ -2,19 +2,18 @@
 
 use std::fs::File;
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use drowse_powermodel::ByteSize;
 
 use super::plan::{Plan, Subject};
 use crate::cache::remove_tree;
-use crate::disk::{Usage, disk_usage};
-use crate::error::{Doing, tail};
+use crate::error::Doing;
 use crate::process::Process;
+use crate::usage::{Usage, disk_usage};
 use crate::workload::PREPARE;
-use crate::{Cache, Error, Ext4Image, Result, Root, Workload, host};
+use crate::{Cache, Error, Ext4Image, Result, Root, Workload, host, script};
 
 const IMAGE: &str = "disk.img";
 /// Where `driver.sh` keeps the guest's state between boots.
@@ -79,13 +78,14 @@ impl Maker<'_> {
         if self.workload.has(PREPARE) {
             self.prepare(&work, &files)?;
         }
-        let Usage { length: used, entries, .. } = disk_usage(&files)?;
-        let roomy = (used + used / 4).max(entries * BYTES_PER_INODE) + FREE_BYTES;
+        let Usage { filled_bytes, entries, .. } = disk_usage(&files)?;
+        // The extra quarter is for the file system's own records.
+        let roomy = (filled_bytes + filled_bytes / 4).max(entries * BYTES_PER_INODE) + FREE_BYTES;
         let size = self.plan.disk_size.unwrap_or(ByteSize(roomy.next_multiple_of(1 << 20)));
         match Ext4Image::new(size.0).files(&files).create(&dir.join(IMAGE)) {
             Err(error @ Error::Command { .. }) if size.0 < roomy => Err(Error::Invalid(format!(
                 "a disk of {size} seems too small for {}M of data: raise it with --disk-size. {error}",
-                used.div_ceil(1 << 20)
+                filled_bytes.div_ceil(1 << 20)
             ))),
             made => made.and_then(|()| remove_tree(&work)),
         }
@@ -100,7 +100,7 @@ impl Maker<'_> {
         let (script, log_path) = (folder.join(PREPARE), work.join("log"));
         let log = File::create(&log_path).doing("make", &log_path)?;
 
-        let mut command = shell_for(&script)?;
+        let mut command = script::command(&script)?;
         command.current_dir(files).envs(&self.plan.params).env("WORKLOAD", folder);
         command
             .env("DROWSE", self.drowse)
@@ -110,24 +110,7 @@ impl Maker<'_> {
         if status.success() {
             return Ok(());
         }
-        let said = tail("It said", &host::read_log(&log_path));
-        Err(Error::Command {
-            command: format!("the {PREPARE} of {:?}", self.plan.name),
-            detail: format!("{status}{said}"),
-        })
+        let what = format!("the {PREPARE} of {:?}", self.plan.name);
+        Err(Error::exited(what, status, &host::read_log(&log_path)))
     }
-}
-
-/// `sh -e`, unless the script's first line names something else.
-fn shell_for(script: &Path) -> Result<Command> {
-    let mut head = Vec::new();
-    File::open(script)
-        .and_then(|file| file.take(9).read_to_end(&mut head))
-        .doing("read", script)?;
-    if head.starts_with(b"#!") && head != b"#!/bin/sh" {
-        return Ok(Command::new(script));
-    }
-    let mut sh = Command::new("/bin/sh");
-    sh.arg("-e").arg(script);
-    Ok(sh)
 }

@@ -11,7 +11,6 @@ mod watch;
 
 use std::fs;
 use std::path::{Path, PathBuf};
-
 use std::thread;
 
 use drowse_engine::{Policy, Preset};

@@ -9,7 +9,7 @@ use drowse_control::Client;
 use drowse_engine::Policy;
 use tempfile::TempDir;
 
-use crate::error::{Doing, tail};
+use crate::error::Doing;
 use crate::process::Process;
 use crate::{Error, Result, host, interrupt};
 
@@ -86,7 +86,6 @@ impl Server {
         if let Some(refusal) = log.lines().last().and_then(|line| line.strip_prefix("drowse: ")) {
             return Error::Invalid(refusal.into());
         }
-        let said = tail("It said", &log);
-        Error::Command { command: "drowse serve".into(), detail: format!("{status}{said}") }
+        Error::exited("drowse serve", status, &log)
     }
 }
