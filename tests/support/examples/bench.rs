@@ -30,21 +30,24 @@ const LOADS: [Load; 4] = [
     Load { name: "128K read, depth 8", write: false, bytes: 128 << 10, depth: 8, target: 1.1 },
 ];
 
+/// A name, and what measures it and says whether its targets were met.
 type Part = (&'static str, fn(&Rig) -> bool);
+
+const PARTS: [Part; 4] =
+    [("throughput", throughput), ("timing", timing), ("idle", idle), ("memory", memory)];
 
 fn main() -> ExitCode {
     let mut args = std::env::args().skip(1);
-    let Some(drowse) = args.next().and_then(|path| fs::canonicalize(path).ok()) else {
+    let (drowse, only) = (args.next().and_then(|path| fs::canonicalize(path).ok()), args.next());
+    let mut chosen = PARTS.to_vec();
+    chosen.retain(|(name, _)| only.as_deref().is_none_or(|only| only == *name));
+    let Some(drowse) = drowse.filter(|_| !chosen.is_empty()) else {
         eprintln!("usage: bench PATH_TO_DROWSE [throughput|timing|idle|memory]");
         return ExitCode::from(2);
     };
-    let only = args.next();
     let rig = Rig::new(drowse, IMAGE_BYTES);
     fill(&rig);
-    let parts: [Part; 4] =
-        [("throughput", throughput), ("timing", timing), ("idle", idle), ("memory", memory)];
-    let chosen = parts.iter().filter(|(name, _)| only.as_deref().is_none_or(|only| only == *name));
-    let missed = chosen.filter(|(_, run)| !run(&rig)).count();
+    let missed = chosen.iter().filter(|(_, run)| !run(&rig)).count();
     ExitCode::from(u8::from(missed > 0))
 }
 
