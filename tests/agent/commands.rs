@@ -10,7 +10,7 @@ use drowse_hint::{Agent, Plan};
 use drowse_link::{Incoming, Options, forwarded_path};
 use drowse_prefetch::Hint;
 use drowse_protocol::Notice;
-use drowse_testkit::wait_for;
+use drowse_testkit::{assert_fails, wait_for};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -87,12 +87,6 @@ impl Drop for Place {
     }
 }
 
-fn assert_fails(command: &mut Command, status: i32, words: &str) {
-    let output = command.output().unwrap();
-    let message = String::from_utf8_lossy(&output.stderr);
-    assert!(output.status.code() == Some(status) && message.contains(words), "{output:?}");
-}
-
 #[test]
 fn the_agent_finds_a_host_that_starts_late_and_each_one_after_it() {
     let place = Place::with_daemon();
@@ -117,7 +111,7 @@ fn no_hint_is_sent_while_the_hosts_disk_is_not_found() {
     let place = Place::with_daemon();
     let host = place.listen();
     assert_eq!(host.next(), Incoming::Hint(Hint::Reset));
-    assert_fails(&mut place.command(&["hint", AGENT]), 1, "no disk here has the host's serial");
+    assert_fails(&mut place.command(&["hint", AGENT]), 1, &["no disk here has the host's serial"]);
     assert_eq!(host.received(), []);
 }
 
@@ -144,7 +138,7 @@ fn hints_wait_for_the_host_in_a_bounded_list() {
 #[test]
 fn a_missing_file_does_not_stop_the_rest_of_a_playlist() {
     let place = Place::with_daemon();
-    assert_fails(&mut place.command(&["hint", AGENT, "gone", AGENT]), 1, "cannot open \"gone\"");
+    assert_fails(&mut place.command(&["hint", AGENT, "gone", AGENT]), 1, &["cannot open \"gone\""]);
     assert_eq!(place.agent().status().unwrap()["hints_kept"], 2);
 }
 
@@ -160,7 +154,7 @@ fn impossible_requests_are_refused_with_the_reason() {
         (&["withdraw", "5"], 1, "no hint with the id 5"),
         (&["extents", "--disk", "/dev/null", AGENT], 1, "not a whole disk"),
     ] {
-        assert_fails(&mut place.command(args), status, words);
+        assert_fails(&mut place.command(args), status, &[words]);
     }
 }
 
@@ -174,13 +168,13 @@ fn a_silent_or_garbled_caller_does_not_hold_up_the_next() {
 
 #[test]
 fn without_an_agent_a_hint_says_how_to_start_one() {
-    assert_fails(&mut Place::new().command(&["hint", AGENT]), 1, "drowse-agent run");
+    assert_fails(&mut Place::new().command(&["hint", AGENT]), 1, &["drowse-agent run"]);
 }
 
 #[test]
 fn a_second_agent_is_refused_and_leaves_the_first_alone() {
     let place = Place::with_daemon();
-    assert_fails(place.run_command().arg("--detach"), 1, "already running");
+    assert_fails(place.run_command().arg("--detach"), 1, &["already running"]);
     assert!(place.agent().status().is_ok());
 }
 
@@ -197,6 +191,6 @@ fn a_killed_agents_socket_is_replaced_and_a_stopped_ones_is_removed() {
 fn a_file_in_the_sockets_place_is_not_overwritten() {
     let place = Place::new();
     fs::write(place.socket(), "precious").unwrap();
-    assert_fails(&mut place.run_command(), 1, "is not a socket");
+    assert_fails(&mut place.run_command(), 1, &["is not a socket"]);
     assert_eq!(fs::read(place.socket()).unwrap(), b"precious");
 }

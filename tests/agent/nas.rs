@@ -4,6 +4,8 @@ use std::process::Command;
 
 use drowse_report::{Identity, Report};
 
+use crate::rig::DROWSE;
+
 /// Each culprit's script, its first action and its period, in frames.
 const PLANTED: [(&str, f64, f64); 4] = [
     ("healthcheck.sh", 0.10, 1.0),
@@ -29,7 +31,7 @@ fn last_to_act(at_s: f64, frame_s: f64) -> Option<&'static str> {
 /// Runs the workload, and checks that 95% of its wake-ups are blamed rightly.
 fn run_and_score(size: &str, frame_s: f64) -> Report {
     let out = tempfile::tempdir().unwrap();
-    let run = Command::new(env!("CARGO_BIN_EXE_drowse"))
+    let run = Command::new(DROWSE)
         .args(["run", "nas", "--policy", "baseline", "--size", size, "--out"])
         .arg(out.path())
         .output()

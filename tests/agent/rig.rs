@@ -11,6 +11,7 @@ use drowse_prefetch::{FileHint, Hint};
 use drowse_testkit::PATIENCE;
 use tempfile::TempDir;
 
+pub const DROWSE: &str = env!("CARGO_BIN_EXE_drowse");
 pub const AGENT: &str = env!("CARGO_BIN_EXE_drowse-agent");
 pub const SERIAL: &str = "drowse-test";
 
@@ -64,7 +65,7 @@ impl Bench {
 
     /// Partition 1 is ext4 and holds `files`. Partitions 2 to 4 are blank, and large enough for XFS.
     pub fn new(files: &[(&str, &[u8])]) -> Self {
-        const MIB: u32 = 2048;
+        const SECTORS_PER_MIB: u32 = 2048;
         let bench = Self(TempDir::new().unwrap());
         for (name, bytes) in files {
             let path = bench.path("files").join(name);
@@ -73,9 +74,16 @@ impl Bench {
         }
         let image = drowse_lab::Ext4Image::new(64 << 20).partition_at(1 << 20);
         image.files(bench.path("files")).create(&bench.image()).unwrap();
-        let entries = [64 * MIB + 8, 384 * MIB, 704 * MIB].map(|start| {
-            [[0; 4], [0x83, 0, 0, 0], start.to_le_bytes(), (310 * MIB).to_le_bytes()].concat()
-        });
+        let entries =
+            [64 * SECTORS_PER_MIB + 8, 384 * SECTORS_PER_MIB, 704 * SECTORS_PER_MIB].map(|start| {
+                [
+                    [0; 4],
+                    [0x83, 0, 0, 0],
+                    start.to_le_bytes(),
+                    (310 * SECTORS_PER_MIB).to_le_bytes(),
+                ]
+                .concat()
+            });
         let file = fs::File::options().write(true).open(bench.image()).unwrap();
         file.set_len(Self::DISK_BYTES).unwrap();
         // The table starts at byte 446 of the disk, with 16 bytes for each partition.

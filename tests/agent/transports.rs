@@ -1,15 +1,11 @@
 //! The agent and `drowse serve` over vsock, through all that can happen to either.
 
-use drowse_control::Client;
-use drowse_engine::Command;
 use drowse_lab::{Ext4Image, Guest};
 use drowse_report::Report;
 use drowse_testkit::{Rig, Server};
 use serde_json::json;
 
-use crate::rig::AGENT;
-
-const DROWSE: &str = env!("CARGO_BIN_EXE_drowse");
+use crate::rig::{AGENT, DROWSE};
 
 /// Runs each line that it is sent. `connections N` waits for the agent's Nth connection, with the
 /// disk in use so that the agent has something to say.
@@ -41,20 +37,16 @@ fn serve(rig: &Rig) -> Server {
 }
 
 fn wait_for_hints(rig: &Rig, at_least: u64) {
-    drowse_testkit::wait_for("hints to reach the engine", || {
-        let report = Client::new(rig.control()).status().unwrap();
-        (report.hints.accepted >= at_least).then_some(())
-    });
+    rig.wait_until("hints to reach the engine", |report| report.hints.accepted >= at_least);
 }
 
 /// Each connection brings two hints: the reset, and the movie.
 #[test]
 fn hints_and_blame_outlive_a_pause_a_killed_server_a_reboot_and_a_killed_agent() {
-    let rig = Rig::new(DROWSE, 0);
+    let rig = Rig::without_image(DROWSE);
     std::fs::create_dir(rig.path("files")).unwrap();
     std::fs::write(rig.path("files/movie"), [1; 65536]).unwrap();
     std::fs::write(rig.path("files/cold"), [2; 4096]).unwrap();
-    std::fs::remove_file(rig.image()).unwrap();
     Ext4Image::new(16 << 20).files(rig.path("files")).create(&rig.image()).unwrap();
     let server = serve(&rig);
     let mut guest = Guest::script(SCRIPT)
@@ -94,7 +86,7 @@ fn hints_and_blame_outlive_a_pause_a_killed_server_a_reboot_and_a_killed_agent()
     guest.wait_for("ready").unwrap();
     wait_for_hints(&rig, 5);
 
-    Client::new(rig.control()).command(Command::SpinDown).unwrap();
+    rig.spin_down();
     guest.send_line("md5sum /data/cold; stop").unwrap();
     guest.wait_for("ready").unwrap();
     server.stop();

@@ -3,17 +3,13 @@
 use std::path::Path;
 use std::process::Command;
 
+use drowse_testkit::outcome;
+
 const SAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/policy/samples");
 
 /// The exit status, and standard output and error together.
 fn drowse(arguments: &[&str]) -> (i32, String) {
-    let output = Command::new(env!("CARGO_BIN_EXE_drowse"))
-        .args(arguments)
-        .current_dir(SAMPLES)
-        .output()
-        .unwrap();
-    let text = [output.stdout, output.stderr].concat();
-    (output.status.code().unwrap(), String::from_utf8(text).unwrap())
+    outcome(Command::new(env!("CARGO_BIN_EXE_drowse")).args(arguments).current_dir(SAMPLES))
 }
 
 fn with_profile(change: impl Fn(String) -> String) -> (i32, String) {

@@ -6,7 +6,6 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::process::{Command, Stdio};
 
-use drowse_control::Client;
 use drowse_report::Report;
 use drowse_testkit::{Rig, Server, wait_for};
 
@@ -22,9 +21,7 @@ fn serve(name: &str) -> (Rig, Server) {
 
 fn spin_down(rig: &Rig) {
     output(rig, "ctl -c blk.sock.ctl spin-down");
-    wait_for("standby", || {
-        (Client::new(rig.control()).status().unwrap().last_state() == Some("standby")).then_some(())
-    });
+    rig.wait_for_state("standby");
 }
 
 #[test]

@@ -11,10 +11,9 @@ mod simulation;
 mod totals;
 
 use std::path::PathBuf;
-use std::process::Output;
 
 use drowse_report::Report;
-use drowse_testkit::Rig;
+use drowse_testkit::{Rig, outcome};
 
 /// A folder to run `drowse` in, with each report saved as `NAME.json`.
 fn rig(reports: &[(&str, &Report)]) -> Rig {
@@ -27,9 +26,7 @@ fn rig(reports: &[(&str, &Report)]) -> Rig {
 
 /// The exit status, and all that was printed. `args` are split at spaces.
 fn run(rig: &Rig, args: &str) -> (i32, String) {
-    let Output { status, stdout, stderr } =
-        rig.drowse(&Vec::from_iter(args.split(' '))).output().unwrap();
-    (status.code().unwrap(), String::from_utf8([stdout, stderr].concat()).unwrap())
+    outcome(&mut rig.drowse(&Vec::from_iter(args.split(' '))))
 }
 
 /// What a command that must succeed prints.

@@ -110,6 +110,7 @@ fn an_encrypted_qcow2_image() {
     let rig = rig(MIB);
     rig.make_qcow2(json!({"size": MIB}));
     let mut image = fs::read(rig.image()).unwrap();
+    // The last byte of the header's big-endian `crypt_method`.
     image[35] = 1;
     fs::write(rig.image(), image).unwrap();
     refused(&rig, "--format qcow2", 1, &["encrypted", "qemu-img convert"]);

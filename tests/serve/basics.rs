@@ -142,7 +142,7 @@ fn a_signal_writes_what_was_only_in_ram_to_the_image_and_charges_for_it() {
     let rig = rig(MIB);
     let server = rig.serve(&["--policy", "bursty", "--speed", "0.5"]);
     let mut client = server.client();
-    crate::spin_down(&rig);
+    rig.spin_down();
     client.write(0, &pattern(3, 8192)).unwrap();
     assert_eq!(fs::read(rig.image()).unwrap()[..8192], [0; 8192]);
     server.stop();

@@ -10,8 +10,7 @@ use serde_json::json;
 use crate::*;
 
 fn ext4_rig() -> Rig {
-    let rig = rig(0);
-    fs::remove_file(rig.image()).unwrap();
+    let rig = Rig::without_image(DROWSE);
     Ext4Image::new(32 * MIB).create(&rig.image()).unwrap();
     rig
 }
@@ -85,10 +84,10 @@ fn a_vm_paused_with_a_request_held_resumes() {
     let mut vm = guest.boot().unwrap();
     for pause in 1..=3 {
         vm.wait_for("checked").unwrap();
-        spin_down(&rig);
-        wait_for_state(&rig, "spin_up");
+        rig.spin_down();
+        rig.wait_for_state("spin_up");
         vm.qmp("stop", &json!({})).unwrap();
-        assert_eq!(status(&rig).spin_ups, pause);
+        assert_eq!(rig.status().spin_ups, pause);
         vm.qmp("cont", &json!({})).unwrap();
     }
     vm.send_line("stop").unwrap();
@@ -110,8 +109,8 @@ fn memory_is_hot_plugged_under_load() {
         let maps = fs::read_to_string(format!("/proc/{}/maps", server.pid())).unwrap();
         assert!(maps.matches("memory-backend-memfd").count() > 1);
     }
-    let reads = status(&rig).requests.reads;
-    wait_until(&rig, "more reads", |report| report.requests.reads > reads + 32);
+    let reads = rig.status().requests.reads;
+    rig.wait_until("more reads", |report| report.requests.reads > reads + 32);
     vm.send_line("stop").unwrap();
     vm.finish().unwrap();
     assert!(!server.stop().contains("WARN"));

@@ -53,8 +53,8 @@ fn asleep_means_untouched(preset: Preset) {
     // Whatever the drive sleeps through must leave the image alone. What wakes it is another matter.
     let mut slept_through = Vec::new();
     for action in ["flush", "flush again", "read again", "write", "flush the write", "reconnect"] {
-        spin_down(&rig);
-        let (before, seen) = (wait_for_state(&rig, "standby"), calls(&rig));
+        rig.spin_down();
+        let (before, seen) = (rig.wait_for_state("standby"), calls(&rig));
         let last_change = seen.iter().rposition(|call| call.contains("pwrite"));
         assert!(seen.iter().rposition(|call| call.contains("fsync")) > last_change, "{seen:#?}");
         match action {
@@ -67,15 +67,15 @@ fn asleep_means_untouched(preset: Preset) {
             _ => client.flush().unwrap(),
         }
         let now_seen = calls(&rig);
-        if status(&rig).spin_ups == before.spin_ups {
+        if rig.status().spin_ups == before.spin_ups {
             assert_eq!(now_seen, seen, "{action} touched the image");
             slept_through.push(action);
         }
     }
     assert!(slept_through.contains(&"flush again") && slept_through.contains(&"reconnect"));
 
-    spin_down(&rig);
-    wait_for_state(&rig, "standby");
+    rig.spin_down();
+    rig.wait_for_state("standby");
     let (asleep, sent) = (calls(&rig).len(), SystemTime::UNIX_EPOCH.elapsed().unwrap());
     client.read(15 * MIB, 4096).unwrap();
     let first_touch: f64 = calls(&rig)[asleep].split_whitespace().nth(1).unwrap().parse().unwrap();
@@ -122,7 +122,7 @@ fn a_blocked_image_stalls_neither_cache_hits_nor_other_queues_nor_the_control_so
         let server = traced(&rig, &args, Some(&format!("{call}:delay_enter=100s")));
         let unblock = Unblock::on_drop(&server);
         let mut driver = Driver::connect(&rig.socket(), 16);
-        spin_down(&rig);
+        rig.spin_down();
         let hit = [driver.header(READ, 0), driver.writable(4096)];
         let write = [driver.header(WRITE, 0), driver.readable(&[0; 4096])];
         assert_eq!(driver.request(0, if kind == READ { &write } else { &hit }), OK);
@@ -130,13 +130,13 @@ fn a_blocked_image_stalls_neither_cache_hits_nor_other_queues_nor_the_control_so
         let data = match kind {
             READ => hit[1],
             WRITE => write[1],
-            _ => driver.readable(&(8192 | 8u128 << 64).to_le_bytes()),
+            _ => driver.range(8192, 8, 0),
         };
         let stuck = [driver.header(kind, 8192), data, driver.writable(1)];
         driver.submit(0, 8, &stuck);
         wait_for(call, || calls(&rig).last()?.contains(call).then_some(()));
         assert_eq!([0, 1].map(|queue| driver.request(queue, &hit)), [OK; 2]);
-        assert!(status(&rig).requests.reads >= 3);
+        assert!(rig.status().requests.reads >= 3);
         assert_eq!(driver.try_used(0), None);
         drop(unblock);
         assert_eq!((driver.used(0).0, driver.bytes(stuck[2])), (8, vec![OK]));

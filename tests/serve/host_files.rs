@@ -28,7 +28,7 @@ fn the_libvirt_example_validates() {
 fn systemd_finds_no_fault_in_the_unit() {
     let rig = rig(0);
     let unit = rig.path("drowse@example.service");
-    fs::write(&unit, UNIT.replace("/usr/bin/drowse", env!("CARGO_BIN_EXE_drowse"))).unwrap();
+    fs::write(&unit, UNIT.replace("/usr/bin/drowse", DROWSE)).unwrap();
     let check = process::Command::new("systemd-analyze")
         .args(["verify", "--man=no"])
         .arg(unit)

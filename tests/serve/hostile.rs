@@ -41,12 +41,6 @@ fn stops_the_queue(why: &str, abuse: impl FnOnce(&mut Driver)) {
     });
 }
 
-fn range(driver: &mut Driver, sector: u64, sectors: u32, flags: u32) -> Descriptor {
-    driver.readable(
-        &[&sector.to_le_bytes()[..], &sectors.to_le_bytes(), &flags.to_le_bytes()].concat(),
-    )
-}
-
 #[test]
 fn sectors_past_the_end_or_that_overflow() {
     all_get(IO_ERROR, &[], |driver| {
@@ -54,8 +48,8 @@ fn sectors_past_the_end_or_that_overflow() {
             [
                 vec![driver.header(READ, sector), driver.writable(1024)],
                 vec![driver.header(WRITE, sector), driver.readable(&[0; 1024])],
-                vec![driver.header(DISCARD, 0), range(driver, sector, 2, 0)],
-                vec![driver.header(WRITE_ZEROES, 0), range(driver, sector, u32::MAX, 0)],
+                vec![driver.header(DISCARD, 0), driver.range(sector, 2, 0)],
+                vec![driver.header(WRITE_ZEROES, 0), driver.range(sector, u32::MAX, 0)],
             ]
         };
         [SECTORS - 1, SECTORS, 1 << 55, (1 << 55) - 1, u64::MAX]
@@ -73,8 +67,8 @@ fn data_that_is_empty_or_not_in_whole_blocks() {
             vec![driver.header(WRITE, 0), driver.readable(&[])],
             vec![driver.header(WRITE, 0), driver.readable(&[0; 512])],
             vec![driver.header(WRITE, 1), driver.readable(&[0; 4096])],
-            vec![driver.header(DISCARD, 0), range(driver, 0, 0, 0)],
-            vec![driver.header(DISCARD, 0), range(driver, 0, 9, 0)],
+            vec![driver.header(DISCARD, 0), driver.range(0, 0, 0)],
+            vec![driver.header(DISCARD, 0), driver.range(0, 9, 0)],
         ]
     });
 }
@@ -112,8 +106,8 @@ fn changes_to_a_read_only_disk() {
     all_get(IO_ERROR, &["--read-only"], |driver| {
         vec![
             vec![driver.header(WRITE, 0), driver.readable(&[0; 512])],
-            vec![driver.header(DISCARD, 0), range(driver, 0, 8, 0)],
-            vec![driver.header(WRITE_ZEROES, 0), range(driver, 0, 8, 0)],
+            vec![driver.header(DISCARD, 0), driver.range(0, 8, 0)],
+            vec![driver.header(WRITE_ZEROES, 0), driver.range(0, 8, 0)],
         ]
     });
 }
@@ -123,13 +117,9 @@ fn unknown_types_and_flags() {
     all_get(UNSUPPORTED, &[], |driver| {
         let mut chains =
             [2, 14, 1 << 31 | WRITE, u32::MAX].map(|kind| vec![driver.header(kind, 0)]).to_vec();
-        chains.push(vec![driver.header(DISCARD, 0), range(driver, 0, 8, 1)]);
-        chains.push(vec![driver.header(WRITE_ZEROES, 0), range(driver, 0, 8, 2)]);
-        chains.push(vec![
-            driver.header(DISCARD, 0),
-            range(driver, 0, 8, 0),
-            range(driver, 8, 8, 0),
-        ]);
+        chains.push(vec![driver.header(DISCARD, 0), driver.range(0, 8, 1)]);
+        chains.push(vec![driver.header(WRITE_ZEROES, 0), driver.range(0, 8, 2)]);
+        chains.push(vec![driver.header(DISCARD, 0), driver.range(0, 8, 0), driver.range(8, 8, 0)]);
         chains
     });
 }
@@ -225,7 +215,7 @@ fn a_request_offered_again_while_it_is_held() {
     let rig = rig(MIB);
     let server = rig.serve(&CRAWL);
     let mut driver = Driver::connect(&rig.socket(), 16);
-    spin_down(&rig);
+    rig.spin_down();
     let read = [driver.header(READ, 0), driver.writable(513)];
     (0..2).for_each(|_| driver.submit(0, 0, &read));
     wait_for("the queue to stop", || server.log().contains("offered again").then_some(()));

@@ -82,8 +82,7 @@ fn a_snapshot_leaves_either_format_unchanged_so_runs_repeat() {
 
 #[test]
 fn many_snapshots_can_share_one_image() {
-    let (first, second) = (rig(MIB), rig(0));
-    fs::remove_file(second.image()).unwrap();
+    let (first, second) = (rig(MIB), Rig::without_image(DROWSE));
     fs::hard_link(first.image(), second.image()).unwrap();
     let servers = [&first, &second].map(|rig| rig.serve(&["--snapshot", "--timing", "host"]));
     servers[0].client().write(0, &[1; 512]).unwrap();

@@ -12,11 +12,10 @@ mod restarts;
 mod rings;
 mod timing;
 
-use drowse_control::Client;
-use drowse_engine::Command;
 use drowse_report::Report;
 use drowse_testkit::{Rig, wait_for};
 
+const DROWSE: &str = env!("CARGO_BIN_EXE_drowse");
 const MIB: u64 = 1 << 20;
 const HOST: [&str; 2] = ["--timing", "host"];
 /// A spin-up then takes half an hour, so a request that needs one is held for the whole test.
@@ -34,21 +33,5 @@ const IO_ERROR: u8 = 1;
 const UNSUPPORTED: u8 = 2;
 
 fn rig(image_bytes: u64) -> Rig {
-    Rig::new(env!("CARGO_BIN_EXE_drowse"), image_bytes)
-}
-
-fn status(rig: &Rig) -> Report {
-    Client::new(rig.control()).status().unwrap()
-}
-
-fn wait_until(rig: &Rig, what: &str, is_so: impl Fn(&Report) -> bool) -> Report {
-    wait_for(what, || Some(status(rig)).filter(&is_so))
-}
-
-fn wait_for_state(rig: &Rig, state: &str) -> Report {
-    wait_until(rig, state, |report| report.last_state() == Some(state))
-}
-
-fn spin_down(rig: &Rig) {
-    Client::new(rig.control()).command(Command::SpinDown).unwrap();
+    Rig::new(DROWSE, image_bytes)
 }

@@ -12,7 +12,7 @@ fn requests_in_flight_are_neither_skipped_nor_done_twice() {
     let rig = rig(MIB);
     let server = rig.serve(&CRAWL);
     let mut driver = Driver::connect(&rig.socket(), 64);
-    spin_down(&rig);
+    rig.spin_down();
     // Each read is held and the request after it is not, so the used ring's index is no guide.
     for number in 0..8 {
         let read = [driver.header(READ, 0), driver.writable(513)];
@@ -26,9 +26,9 @@ fn requests_in_flight_are_neither_skipped_nor_done_twice() {
     driver.submit(0, 32, &unseen);
 
     let server = rig.serve(&CRAWL);
-    spin_down(&rig);
+    rig.spin_down();
     driver.reconnect(&rig.socket()).unwrap();
-    wait_until(&rig, "the reads to be held again", |report| report.requests.reads == 9);
+    rig.wait_until("the reads to be held again", |report| report.requests.reads == 9);
     server.kill();
 
     let _server = rig.serve(&["--speed", "100"]);
@@ -42,7 +42,7 @@ const IN_RAM: [&str; 4] = ["--policy", "bursty", "--timing", "host"];
 /// Makes a write that the server keeps to itself.
 fn write_while_asleep(rig: &Rig) -> Driver {
     let mut driver = Driver::connect(&rig.socket(), 16);
-    spin_down(rig);
+    rig.spin_down();
     let write = [driver.header(WRITE, 0), driver.readable(&pattern(1, 4096))];
     assert_eq!(driver.request(0, &write), OK);
     assert_eq!(fs::read(rig.image()).unwrap()[..4096], [0; 4096]);
@@ -138,13 +138,13 @@ fn fio_verifies_across_20_kills(policy: &[&str]) {
     for kill in 0..20 {
         let requests = |report: &Report| report.requests.reads + report.requests.writes;
         let report =
-            wait_until(&rig, "the guest to carry on", |report| requests(report) > 40 + 7 * kill);
+            rig.wait_until("the guest to carry on", |report| requests(report) > 40 + 7 * kill);
         verified += report.requests.reads;
         server.kill();
         server = rig.serve(&args);
         // Some kills then find requests held for a spin-up, or writes going to flash.
         if kill % 2 == 0 {
-            spin_down(&rig);
+            rig.spin_down();
         }
     }
     assert!(verified > 100);

@@ -75,14 +75,14 @@ fn the_kernel_can_start_over_after_firmware_used_a_ring_of_16() {
 #[test]
 fn stopping_a_ring_finishes_its_held_requests_at_once_and_the_drive_is_still_charged() {
     let (_server, mut driver, rig) = connected(&CRAWL, 16);
-    spin_down(&rig);
+    rig.spin_down();
     let write = [driver.header(WRITE, 0), driver.readable(&[7; 512]), driver.writable(1)];
     driver.submit(0, 0, &write);
-    wait_until(&rig, "the write to be held", |report| report.requests.writes == 1);
+    rig.wait_until("the write to be held", |report| report.requests.writes == 1);
     assert_eq!(driver.stop(0), 1);
     assert_eq!((driver.try_used(0), driver.bytes(write[2])), (Some((0, 1)), vec![OK]));
     assert_eq!(fs::read(rig.image()).unwrap()[..512], [7; 512]);
-    let report = status(&rig);
+    let report = rig.status();
     assert_eq!(report.spin_ups, 1);
     assert!(report.run.warnings[0].contains("passed at once"));
 }
@@ -104,10 +104,10 @@ fn a_stopped_ring_is_left_alone_and_resumes_where_it_was() {
 #[test]
 fn a_client_that_leaves_with_a_write_held_cannot_overwrite_the_next_ones() {
     let (_server, mut driver, rig) = connected(&CRAWL, 16);
-    spin_down(&rig);
+    rig.spin_down();
     let write = [driver.header(WRITE, 0), driver.readable(&[7; 512]), driver.writable(1)];
     driver.submit(0, 0, &write);
-    wait_until(&rig, "the write to be held", |report| report.requests.writes == 1);
+    rig.wait_until("the write to be held", |report| report.requests.writes == 1);
     drop(driver);
     let _next = Driver::connect(&rig.socket(), 16);
     assert_eq!(fs::read(rig.image()).unwrap()[..512], [7; 512]);
@@ -129,7 +129,7 @@ fn the_guest_is_interrupted_only_at_the_index_it_asked_for() {
 #[test]
 fn the_serial_number_is_the_name_and_wakes_nothing() {
     let (_server, mut driver, rig) = connected(&["--name", "web 1", "--speed", "0.001"], 16);
-    spin_down(&rig);
+    rig.spin_down();
     let get_id = [driver.header(GET_ID, 0), driver.writable(20)];
     assert_eq!(driver.request(0, &get_id), OK);
     assert_eq!(driver.bytes(get_id[1]), [&b"web_1"[..], &[0; 15]].concat());
@@ -137,8 +137,8 @@ fn the_serial_number_is_the_name_and_wakes_nothing() {
 
 /// Whether a write, under a policy that would keep it in RAM, is in the image when it completes.
 fn writes_through(driver: &mut Driver, rig: &Rig, seed: u64) -> bool {
-    spin_down(rig);
-    wait_for_state(rig, "standby");
+    rig.spin_down();
+    rig.wait_for_state("standby");
     let write = [driver.header(WRITE, 0), driver.readable(&pattern(seed, 4096))];
     assert_eq!(driver.request(0, &write), OK);
     fs::read(rig.image()).unwrap()[..4096] == pattern(seed, 4096)

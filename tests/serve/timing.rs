@@ -14,7 +14,7 @@ fn read_from(state: &str, spindown: &str) -> Duration {
     let rig = rig(MIB);
     let server = rig.serve(&["--speed", &SPEED.to_string(), "--spindown", spindown]);
     let mut client = server.client();
-    wait_for_state(&rig, state);
+    rig.wait_for_state(state);
     let began = Instant::now();
     client.read(0, 4096).unwrap();
     began.elapsed() * SPEED
@@ -37,7 +37,7 @@ fn sequential_reads_are_no_faster_than_the_transfer_rate_and_the_report_gives_th
     let (mut client, began) = (server.client(), Instant::now());
     (0..200).for_each(|piece| drop(client.read(piece * 25_088, 25_088).unwrap()));
     assert!(began.elapsed() >= Duration::from_millis(200));
-    let error = status(&rig).timing_error.unwrap();
+    let error = rig.status().timing_error.unwrap();
     assert_eq!((error.completions, error.early), (200, 0));
 }
 
@@ -46,9 +46,9 @@ fn with_host_timing_a_spin_up_is_charged_and_holds_nobody_up() {
     let rig = rig(MIB);
     let server = rig.serve(&[&HOST[..], &CRAWL].concat());
     let mut client = server.client();
-    spin_down(&rig);
+    rig.spin_down();
     client.read(0, 4096).unwrap();
-    assert_eq!(status(&rig).spin_ups, 1);
+    assert_eq!(rig.status().spin_ups, 1);
 }
 
 #[test]
@@ -56,7 +56,7 @@ fn a_held_request_does_not_hold_up_the_next_on_its_queue() {
     let rig = rig(MIB);
     let _server = rig.serve(&CRAWL);
     let mut driver = Driver::connect(&rig.socket(), 16);
-    spin_down(&rig);
+    rig.spin_down();
     let held = [driver.header(READ, 0), driver.writable(513)];
     driver.submit(0, 8, &held);
     let flush = driver.header(FLUSH, 0);
@@ -70,7 +70,7 @@ fn an_idle_server_has_no_tick() {
     let server = rig.serve(&["--speed", "1000", "--report-every", "10ms", "--vsock", "vsock.sock"]);
     let mut client = server.client();
     client.write(0, &[1; 512]).unwrap();
-    wait_for_state(&rig, "standby");
+    rig.wait_for_state("standby");
     wait_for("a second in which no thread wakes", || {
         let before = server.context_switches();
         std::thread::sleep(Duration::from_millis(1100));

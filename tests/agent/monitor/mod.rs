@@ -1,17 +1,18 @@
 //! The monitor in real guests. Each scenario boots once, and several tests look at what it showed.
 
 use std::collections::BTreeMap;
-use std::os::unix::net::UnixListener;
 use std::process::Command;
 use std::sync::LazyLock;
 use std::time::Duration;
 
 use drowse_lab::{Ext4Image, Guest};
-use drowse_link::{Incoming, Link};
+use drowse_link::{Incoming, Options};
 use drowse_prefetch::hoard::HoardHint;
 use drowse_prefetch::{Extent, FileHint, Hint, Pattern, SECTOR_BYTES};
 use drowse_protocol::Notice;
 use drowse_testkit::Rig;
+
+use crate::rig::{AGENT, DROWSE, Listening, SERIAL, bind};
 
 /// The smallest that mkfs.xfs accepts.
 const DISK_BYTES: u64 = 300 << 20;
@@ -34,7 +35,7 @@ fn learn(file_system: &str, variables: &str) -> Seen {
 
 /// Boots a guest whose disk is a real server's, and whose agent talks to the test.
 fn run(file_system: &str, script: &str, steps: &[&'static str]) -> Seen {
-    let rig = Rig::new(env!("CARGO_BIN_EXE_drowse"), DISK_BYTES);
+    let rig = Rig::new(DROWSE, DISK_BYTES);
     let guest =
         |device| Guest::script(format!("DEVICE={device}\n{}{script}", include_str!("common.sh")));
     let guest = if file_system == "xfs" {
@@ -46,34 +47,27 @@ fn run(file_system: &str, script: &str, steps: &[&'static str]) -> Seen {
         Ext4Image::new(DISK_BYTES).partition_at(1 << 20).create(&rig.image()).unwrap();
         guest("/dev/vda1")
     };
-    let _server = rig.serve(&["--name", "monitored", "--timing", "host"]);
-    let options = drowse_link::Options {
-        serial: "monitored".into(),
-        disk_bytes: DISK_BYTES,
-        device: Some(UnixListener::bind(rig.path("vsock")).unwrap()),
-        ..Default::default()
-    };
-    let link = Link::start(options, || ()).unwrap();
+    let _server = rig.serve(&["--name", SERIAL, "--timing", "host"]);
+    let device = bind(&rig.path("vsock"));
+    let host = Listening::start(Options { disk_bytes: DISK_BYTES, device, ..Options::default() });
     let guest = guest.disk(rig.socket()).vsock(rig.path("vsock")).memory_mib(384);
-    let guest = guest
-        .program(concat!(env!("CARGO_BIN_EXE_drowse"), "-agent"))
-        .deadline(Duration::from_secs(240));
+    let guest = guest.program(AGENT).deadline(Duration::from_secs(240));
     let mut vm = guest.boot().unwrap();
     let mut hints = BTreeMap::new();
     for &step in steps {
         vm.wait_for(&format!("step {step}")).unwrap_or_else(|error| panic!("{error}"));
-        let received = std::iter::from_fn(|| link.try_recv()).filter_map(|message| match message {
+        let received = host.received().into_iter().filter_map(|message| match message {
             Incoming::Hint(hint) => Some(hint),
             Incoming::Attribution(_) => None,
         });
         hints.insert(step, received.collect());
-        link.notify(Notice::ActivePhaseEnded);
+        host.link.notify(Notice::ActivePhaseEnded);
         vm.send_line("go").unwrap();
     }
     let output = vm.finish().unwrap_or_else(|error| panic!("{error}")).output;
     let facts = output.lines().filter_map(|line| line.strip_prefix("fact ")?.split_once(' '));
     let facts = facts.map(|(name, value)| (name.into(), value.trim().into())).collect();
-    Seen { facts, hints, lost: link.counters().lost_in_guest }
+    Seen { facts, hints, lost: host.link.counters().lost_in_guest }
 }
 
 impl Seen {

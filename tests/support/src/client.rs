@@ -10,9 +10,9 @@ use blkio::{Blkio, Blkioq, Completion, MemoryRegion, ReqFlags};
 use crate::PATIENCE;
 
 /// How many requests can be out at once. Each has a numbered slot with a buffer of its own.
-pub const SLOTS: usize = 64;
+const SLOTS: usize = 64;
 /// The longest read or write.
-pub const SLOT_BYTES: usize = 4 << 20;
+const SLOT_BYTES: usize = 4 << 20;
 
 /// A request has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

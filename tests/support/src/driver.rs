@@ -18,7 +18,22 @@ pub const MEMORY_BYTES: u64 = 64 << 20;
 const QUEUES: usize = 2;
 /// The descriptors, available ring and used ring of each queue have this much each.
 const AREA_BYTES: u64 = 32 << 10;
+/// Buffers are handed out from here up, clear of the rings.
+const FIRST_BUFFER: u64 = 1 << 20;
+/// Of `virtio_blk_config`, in section 5.2.4 of virtio 1.2.
+const CONFIG_BYTES: usize = 60;
 const WRITEBACK_OFFSET: u32 = 32;
+/// Each ring is 16 bits of flags, a 16-bit index and its entries.
+const INDEX_OFFSET: u64 = 2;
+const ENTRIES_OFFSET: u64 = 4;
+
+/// The parts of a queue, in the order in which they lie in memory.
+#[derive(Clone, Copy)]
+enum Part {
+    Descriptors,
+    Available,
+    Used,
+}
 
 /// A descriptor, as virtio 1.2 lays it out in section 2.7.5.
 #[derive(Clone, Copy, Debug)]
@@ -35,7 +50,7 @@ impl Descriptor {
     pub const INDIRECT: u16 = 4;
 
     /// The bytes of a table that holds `descriptors` as they are.
-    pub fn table(descriptors: &[Self]) -> Vec<u8> {
+    fn table(descriptors: &[Self]) -> Vec<u8> {
         let pack = |it: &Self| {
             let rest = u64::from(it.len) | u64::from(it.flags) << 32 | u64::from(it.next) << 48;
             (u128::from(it.address) | u128::from(rest) << 64).to_le_bytes()
@@ -44,7 +59,7 @@ impl Descriptor {
     }
 
     /// Links `descriptors` in order, for a table in which the first has index `head`.
-    pub fn linked(descriptors: &[Self], head: u16) -> Vec<Self> {
+    fn linked(descriptors: &[Self], head: u16) -> Vec<Self> {
         let mut chain = descriptors.to_vec();
         for (descriptor, next) in chain.iter_mut().zip(head + 1..head + descriptors.len() as u16) {
             (descriptor.flags, descriptor.next) = (descriptor.flags | Self::NEXT, next);
@@ -90,10 +105,10 @@ impl Driver {
             queues: std::array::from_fn(queue),
             inflight: None,
             declined,
-            free: 1 << 20,
+            free: FIRST_BUFFER,
         };
         driver.negotiate().unwrap();
-        driver.config(0, 60);
+        driver.read_config();
         driver.start_all().unwrap();
         driver
     }
@@ -109,7 +124,7 @@ impl Driver {
     pub fn reset(&mut self, ring_size: u16) {
         for queue in 0..QUEUES {
             self.stop(queue);
-            self.write(area(queue, 0), &[0; 3 * AREA_BYTES as usize]);
+            self.write(area(queue, Part::Descriptors), &[0; 3 * AREA_BYTES as usize]);
             let state = &mut self.queues[queue];
             (state.size, state.offered, state.seen) = (ring_size, 0, 0);
         }
@@ -129,9 +144,9 @@ impl Driver {
         let addresses = VringConfigData {
             queue_max_size: state.size,
             queue_size: state.size,
-            desc_table_addr: host(0),
-            avail_ring_addr: host(1),
-            used_ring_addr: host(2),
+            desc_table_addr: host(Part::Descriptors),
+            avail_ring_addr: host(Part::Available),
+            used_ring_addr: host(Part::Used),
             ..Default::default()
         };
         self.frontend.set_vring_num(queue, state.size)?;
@@ -140,11 +155,6 @@ impl Driver {
         self.frontend.set_vring_kick(queue, &state.kick)?;
         self.frontend.set_vring_call(queue, &state.call)?;
         self.frontend.set_vring_enable(queue, true)
-    }
-
-    pub fn config(&mut self, offset: u32, len: usize) -> Vec<u8> {
-        let flags = VhostUserConfigFlags::empty();
-        self.frontend.get_config(offset, len as u32, flags, &vec![0; len]).unwrap().1
     }
 
     pub fn set_write_cache(&mut self, on: bool) {
@@ -170,6 +180,13 @@ impl Driver {
         self.readable(&(u128::from(kind) | u128::from(sector) << 64).to_le_bytes())
     }
 
+    /// The data of a request to discard or to write zeros.
+    pub fn range(&mut self, sector: u64, sectors: u32, flags: u32) -> Descriptor {
+        self.readable(
+            &[&sector.to_le_bytes()[..], &sectors.to_le_bytes(), &flags.to_le_bytes()].concat(),
+        )
+    }
+
     /// An indirect descriptor for the chain `descriptors`.
     pub fn indirect(&mut self, descriptors: &[Descriptor]) -> Descriptor {
         let table = self.readable(&Descriptor::table(&Descriptor::linked(descriptors, 0)));
@@ -185,16 +202,19 @@ impl Driver {
     /// Links `descriptors` in the table from index `head` on, and offers them.
     pub fn submit(&mut self, queue: usize, head: u16, descriptors: &[Descriptor]) {
         let table = Descriptor::table(&Descriptor::linked(descriptors, head));
-        self.write(area(queue, 0) + 16 * u64::from(head), &table);
+        self.write(area(queue, Part::Descriptors) + 16 * u64::from(head), &table);
         self.offer(queue, head, 1);
     }
 
     /// Puts `head` in the available ring, moves its index on by `step`, and kicks.
     pub fn offer(&mut self, queue: usize, head: u16, step: u16) {
         let Queue { size, offered, .. } = self.queues[queue];
-        self.write(area(queue, 1) + 4 + 2 * u64::from(offered % size), &head.to_le_bytes());
+        self.write(
+            area(queue, Part::Available) + ENTRIES_OFFSET + 2 * u64::from(offered % size),
+            &head.to_le_bytes(),
+        );
         self.queues[queue].offered = offered.wrapping_add(step);
-        let index = GuestAddress(area(queue, 1) + 2);
+        let index = GuestAddress(area(queue, Part::Available) + INDEX_OFFSET);
         self.memory.store(self.queues[queue].offered, index, Ordering::SeqCst).unwrap();
         self.queues[queue].kick.write(1).unwrap();
     }
@@ -206,7 +226,8 @@ impl Driver {
             return None;
         }
         self.queues[queue].seen = seen.wrapping_add(1);
-        let entry = GuestAddress(area(queue, 2) + 4 + 8 * u64::from(seen % size));
+        let entry =
+            GuestAddress(area(queue, Part::Used) + ENTRIES_OFFSET + 8 * u64::from(seen % size));
         let [head, len]: [u32; 2] = self.memory.read_obj(entry).unwrap();
         Some((head as u16, len))
     }
@@ -226,7 +247,7 @@ impl Driver {
     /// Asks for an interrupt only once the used ring's index has passed `index`.
     pub fn set_used_event(&mut self, queue: usize, index: u16) {
         self.write(
-            area(queue, 1) + 4 + 2 * u64::from(self.queues[queue].size),
+            area(queue, Part::Available) + ENTRIES_OFFSET + 2 * u64::from(self.queues[queue].size),
             &index.to_le_bytes(),
         );
     }
@@ -243,7 +264,14 @@ impl Driver {
     }
 
     fn used_index(&self, queue: usize) -> u16 {
-        self.memory.load(GuestAddress(area(queue, 2) + 2), Ordering::Acquire).unwrap()
+        self.memory
+            .load(GuestAddress(area(queue, Part::Used) + INDEX_OFFSET), Ordering::Acquire)
+            .unwrap()
+    }
+
+    fn read_config(&mut self) {
+        let flags = VhostUserConfigFlags::empty();
+        self.frontend.get_config(0, CONFIG_BYTES as u32, flags, &[0; CONFIG_BYTES]).unwrap();
     }
 
     fn negotiate(&mut self) -> vhost::Result<()> {
@@ -270,6 +298,6 @@ impl Driver {
 }
 
 /// Address zero is left unused, as in a real guest.
-fn area(queue: usize, part: u64) -> u64 {
-    (1 + 3 * queue as u64 + part) * AREA_BYTES
+fn area(queue: usize, part: Part) -> u64 {
+    (1 + 3 * queue as u64 + part as u64) * AREA_BYTES
 }

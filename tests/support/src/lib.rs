@@ -1,13 +1,16 @@
 //! Servers and clients for end-to-end tests. A helper that cannot do its job panics with the reason.
 
 mod client;
+mod command;
+mod control;
 mod driver;
 mod peer;
 mod server;
 
 use std::time::{Duration, Instant};
 
-pub use client::{Client, Done, SLOT_BYTES, SLOTS};
+pub use client::{Client, Done};
+pub use command::{assert_fails, outcome};
 pub use driver::{Descriptor, Driver, MEMORY_BYTES};
 pub use server::{Rig, Server};
 

@@ -22,10 +22,14 @@ pub struct Rig {
 impl Rig {
     /// `drowse` is `env!("CARGO_BIN_EXE_drowse")`. The image is all zeros.
     pub fn new(drowse: impl Into<PathBuf>, image_bytes: u64) -> Self {
-        let rig =
-            Self { drowse: drowse.into(), folder: TempDir::new().unwrap(), servers: 0.into() };
+        let rig = Self::without_image(drowse);
         File::create(rig.image()).unwrap().set_len(image_bytes).unwrap();
         rig
+    }
+
+    /// For a test that makes [`Self::image`] itself.
+    pub fn without_image(drowse: impl Into<PathBuf>) -> Self {
+        Self { drowse: drowse.into(), folder: TempDir::new().unwrap(), servers: 0.into() }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
