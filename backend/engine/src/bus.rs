@@ -34,6 +34,15 @@ pub(crate) struct BlockIo {
     /// The data of a read or write. It stays valid until the operation is finished.
     pub mem: Mem,
     pub cause: Cause,
+    /// The RAM tier finds it cheaper that flash neither logs nor caches this.
+    pub skips_flash: bool,
+}
+
+impl BlockIo {
+    #[inline]
+    pub fn new(tag: Tag, kind: Kind, extent: Extent, mem: Mem, cause: Cause) -> Self {
+        Self { tag, kind, extent, mem, cause, skips_flash: false }
+    }
 }
 
 pub(crate) enum Message {

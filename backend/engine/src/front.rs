@@ -104,6 +104,6 @@ impl Open {
             return None;
         }
         let cause = Cause { reason, request: Some(self.request) };
-        Some(BlockIo { tag: Tag::Front(key), kind, extent, mem, cause })
+        Some(BlockIo::new(Tag::Front(key), kind, extent, mem, cause))
     }
 }

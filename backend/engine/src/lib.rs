@@ -18,8 +18,11 @@ pub mod flash;
 mod front;
 mod order;
 mod policy;
+mod prices;
 mod ram;
+mod recent;
 mod request;
+mod sectors;
 mod totals;
 
 pub use action::{Action, Buffer, Completion, ImageIo, Mem, Op};

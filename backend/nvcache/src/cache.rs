@@ -3,7 +3,7 @@
 use std::io;
 
 use drowse_engine::Status;
-use drowse_engine::flash::{FlashIo, Record};
+use drowse_engine::flash::{FlashIo, Layout, Record};
 
 use crate::error::{Doing, Error};
 use crate::format::{self, RecordHeader, SYNC_MARK_OFFSETS, Stamp};
@@ -70,6 +70,7 @@ impl NvCache {
             FlashIo::Append { record, .. } => self.durably(|cache| cache.append(*record, data)),
             FlashIo::Sync => self.durably(Self::sync),
             FlashIo::Checkpoint { tail } => self.durably(|cache| cache.checkpoint(*tail)),
+            FlashIo::Relayout(layout) => self.durably(|cache| cache.relayout(*layout)),
             FlashIo::Disown => self.disown().map_err(io::Error::other),
             FlashIo::ReadLog { position, .. } => self.medium.read_log(*position, data),
             FlashIo::ReadSlots { offset, .. } => self.medium.read_slots(*offset, data),
@@ -179,6 +180,15 @@ impl NvCache {
         self.medium.write_superblock()?;
         (self.tail, self.synced) = (tail, self.head);
         Ok(())
+    }
+
+    /// Whichever superblock a crash leaves, it tells of an empty log.
+    fn relayout(&mut self, layout: Layout) -> io::Result<()> {
+        assert!(self.tail == self.head, "the log would lose its records");
+        // First, because the engine goes by the new layout even if this fails.
+        self.medium.move_border(layout);
+        self.check_unbroken()?;
+        self.medium.write_superblock()
     }
 
     fn disown(&mut self) -> Result<(), Error> {

@@ -76,6 +76,16 @@ impl Medium {
         self.slot_sums = vec![0; layout.slots as usize * SECTORS_PER_PAGE];
     }
 
+    /// Changes to a layout that differs in the size of its log. Slots that both have keep their data.
+    pub fn move_border(&mut self, layout: Layout) {
+        let (old, old_sums) = (self.layout(), std::mem::take(&mut self.slot_sums));
+        self.set_layout(layout);
+        let start = old.slots_start().max(layout.slots_start());
+        let before = |layout: Layout| ((start - layout.slots_start()) / SECTOR_BYTES) as usize;
+        let sums = self.slot_sums.iter_mut().skip(before(layout));
+        sums.zip(old_sums.into_iter().skip(before(old))).for_each(|(sum, old)| *sum = old);
+    }
+
     /// Writes and syncs both copies, one after the other. If only one were kept current, damage to it
     /// would bring back a tail that newer writes to the image have made dangerous.
     pub fn write_superblock(&mut self) -> io::Result<()> {

@@ -84,7 +84,7 @@ impl NvCache {
         contents.hoard = medium.read_list(disk_bytes);
         let scan = if has_log { recover(&mut medium, &image)? } else { Scan::default() };
         let (policy, old) = (&config.policy.nvcache, medium.superblock.clone());
-        let layout = Layout::of(policy);
+        let layout = if old.layout.suits(policy) { old.layout } else { Layout::of(policy) };
         if let Some(has) = medium.storage.fixed_bytes().filter(|&has| has < layout.end()) {
             return Err(Error::TooSmall { log, has, needs: layout.end() });
         }

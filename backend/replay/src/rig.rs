@@ -121,7 +121,7 @@ impl Rig {
 
     pub fn command(&mut self, now: Nanos, command: Command) {
         self.advance(now);
-        if command == Command::StartMeasuring {
+        if command.restarts_totals() {
             self.bound.restart(self.now());
         }
         self.engine.command(now, command);

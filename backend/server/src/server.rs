@@ -128,6 +128,7 @@ fn open_nvcache(settings: &Settings) -> Result<(Option<NvCache>, FlashContents),
         return Ok((None, FlashContents::default()));
     };
     let access = match settings.access {
+        Access::ReadWrite if settings.is_scratch => drowse_nvcache::Access::Snapshot,
         Access::ReadWrite => drowse_nvcache::Access::ReadWrite,
         Access::ReadOnly => drowse_nvcache::Access::ReadOnly,
         Access::Snapshot => drowse_nvcache::Access::Snapshot,

@@ -13,6 +13,8 @@ pub struct Settings {
     pub image: PathBuf,
     pub format: Format,
     pub access: Access,
+    /// The image is thrown away after the run, so an NVCache need not mark it.
+    pub is_scratch: bool,
     /// The logical block size: 512 or 4096.
     pub block_bytes: u32,
     pub socket: PathBuf,

@@ -77,6 +77,8 @@ impl Fetch {
 pub struct Sighting {
     /// It fell in a hinted file or a known stream.
     pub predicted: bool,
+    /// It belongs to one pass through a file, so its pages are of no use once that is over.
+    pub read_once: bool,
     /// Its pages will not be needed again, so they are the first to evict.
     pub spent: bool,
 }

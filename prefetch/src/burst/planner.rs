@@ -62,20 +62,27 @@ impl Planner {
     /// Takes a guest's read, whether it hit or missed.
     pub fn read(&mut self, now: Nanos, extent: Extent) -> Sighting {
         let pages = extent.pages();
-        let (mut predicted, mut spent, mut new_file) = (false, true, false);
+        let (mut predicted, mut read_once, mut spent, mut new_file) = (false, true, true, false);
         self.files.visit(pages.clone(), |source, places| {
             predicted = true;
+            read_once &= source.is_read_once();
             spent &= source.spends_pages();
             new_file |= !source.was_read();
             self.stale |= source.read(now, places);
         });
         if predicted {
             self.allowance.reward(&self.terms, pages.end - pages.start, new_file);
-            return Sighting { predicted, spent };
+            return Sighting { predicted, read_once, spent };
         }
         let stream = if self.terms.find_streams { self.streams.read(now, pages) } else { None };
         self.stale |= stream == Some(true);
-        Sighting { predicted: stream.is_some(), spent: stream.is_some() }
+        let predicted = stream.is_some();
+        Sighting { predicted, read_once: predicted, spent: predicted }
+    }
+
+    /// Notes that a read which was not predicted has missed.
+    pub fn count_stray_miss(&mut self) {
+        self.streams.count_stray_miss();
     }
 
     /// Whether a new plan would differ by more than the passing of time.

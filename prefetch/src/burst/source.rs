@@ -143,7 +143,7 @@ impl Source {
         self.is_read_once() && !self.gulping
     }
 
-    fn is_read_once(&self) -> bool {
+    pub fn is_read_once(&self) -> bool {
         self.pattern == Pattern::Sequential
     }
 

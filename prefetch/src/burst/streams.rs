@@ -17,6 +17,8 @@ const MAX_STREAMS: usize = 32;
 const MIN_PAGES: u64 = 96;
 const MIN_READS: u32 = 4;
 const MIN_AGE: Nanos = Nanos::from_secs(2);
+/// Among this many other misses for each read, a run is chance, and the drive could not rest anyway.
+const MAX_STRAYS_PER_READ: u64 = 16;
 /// Nothing says where the file ends, so a stream is followed only this many times as far as it has
 /// come, and no further than it would get in `MAX_AHEAD`.
 const GROWTH: u64 = 32;
@@ -29,6 +31,8 @@ struct Stream {
     progress: Progress,
     /// The first page from the cursor on that is not cached, if there is one.
     uncached: Option<u64>,
+    /// Misses that nothing predicted, while it was proving itself.
+    strays: u64,
 }
 
 pub(super) struct Streams {
@@ -41,7 +45,9 @@ impl Stream {
     /// Its pace, if it is an established stream that is worth following.
     fn pace(&self, quickest: f64) -> Option<f64> {
         let progress = &self.progress;
-        let established = progress.passed >= MIN_PAGES && progress.reads >= MIN_READS;
+        let established = progress.passed >= MIN_PAGES
+            && progress.reads >= MIN_READS
+            && self.strays <= u64::from(progress.reads) * MAX_STRAYS_PER_READ;
         progress.pace(MIN_AGE).filter(|&pace| established && pace >= quickest)
     }
 }
@@ -71,7 +77,8 @@ impl Streams {
                 return stream.pace(quickest).map(|_| !known);
             }
         }
-        let stream = Stream { uncached: Some(pages.end), progress: Progress::new(now, pages) };
+        let stream =
+            Stream { uncached: Some(pages.end), strays: 0, progress: Progress::new(now, pages) };
         if self.streams.len() < MAX_STREAMS {
             self.streams.push(stream);
         } else if let Some(weakest) = self.streams.iter_mut().min_by_key(|stream| {
@@ -81,6 +88,13 @@ impl Streams {
             *weakest = stream;
         }
         None
+    }
+
+    pub fn count_stray_miss(&mut self) {
+        let quickest = self.quickest_pace;
+        for stream in self.streams.iter_mut().filter(|stream| stream.pace(quickest).is_none()) {
+            stream.strays += 1;
+        }
     }
 
     pub fn wants<'a>(&'a self, now: Nanos, wants: &mut Vec<Want<'a>>) {
@@ -112,7 +126,7 @@ impl Streams {
     }
 
     pub fn outlooks(&self, now: Nanos) -> impl Iterator<Item = Outlook> {
-        self.running(now).map(|(Stream { progress, uncached }, pace)| {
+        self.running(now).map(|(Stream { progress, uncached, .. }, pace)| {
             let ahead = |page: u64| {
                 Nanos::from_secs_f64(page.saturating_sub(progress.cursor) as f64 * pace)
             };

@@ -30,6 +30,9 @@ pub struct Args {
     /// Leave the image unchanged: writes go to a temporary file and end with the server
     #[arg(long, conflicts_with = "read_only")]
     snapshot: bool,
+    /// For `drowse run`: the image is of no use after a crash, so its log is never recovered
+    #[arg(long, hide = true)]
+    scratch: bool,
     /// The logical block size that the guest sees: 512 or 4096
     #[arg(long, value_name = "BYTES", default_value = "512", value_parser = block_size)]
     block_size: u32,
@@ -165,6 +168,7 @@ impl Args {
                 (_, true) => Access::Snapshot,
                 _ => Access::ReadWrite,
             },
+            is_scratch: self.scratch,
             block_bytes: self.block_size,
             control: self.control.unwrap_or_else(|| self.socket.with_added_extension("ctl")),
             name: self.name.unwrap_or(stem),

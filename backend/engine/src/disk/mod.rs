@@ -4,6 +4,7 @@
 //! model and the host are done. The drive leaves level 0 only with no I/O out and the image synced,
 //! so nothing touches the image while it is down, and a flush never has to wake it.
 
+mod idleness;
 mod sleep;
 mod syncs;
 
@@ -110,6 +111,18 @@ impl Disk {
     pub fn restart_totals(&mut self, now: Nanos) {
         self.sleep.restart_ledger(now);
         self.counts = RequestCounts::default();
+    }
+
+    /// Makes an unneeded drive ready at once.
+    pub fn start_afresh(&mut self, bus: &mut Bus) {
+        if self.is_free() {
+            self.sleep.start_afresh(bus);
+        }
+    }
+
+    /// The guest has sent a read, which a cache may answer.
+    pub fn see_read(&mut self, now: Nanos) {
+        self.sleep.see_read(now);
     }
 
     pub fn forecast(&mut self, now: Nanos, need: Option<Nanos>) {
@@ -236,13 +249,14 @@ impl Disk {
 
     #[inline(always)]
     fn start(&mut self, bus: &mut Bus, Queued { io, change }: Queued, idle_before: Option<Nanos>) {
-        let BlockIo { tag, kind, extent, mem, cause } = io;
+        let BlockIo { tag, kind, extent, mem, cause, .. } = io;
         let time = match (self.timing, kind) {
             (Timing::Host, _) => Nanos::ZERO,
             (Timing::Model, Kind::Discard) => self.mechanics.serve(extent.offset, 0),
             (Timing::Model, _) => self.mechanics.serve(extent.offset, extent.len),
         };
         self.counts.count(kind, extent.len);
+        self.sleep.serve_for(&cause);
         bus.emit(Event::Served(Service { at: bus.now, time, idle_before, kind, extent, cause }));
         let host = (!bus.has_data()).then_some(Status::Ok);
         let key = self.started.insert(Started { tag, change, model_end: bus.now + time, host });

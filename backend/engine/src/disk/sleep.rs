@@ -4,8 +4,9 @@ use drowse_powermodel::{
     DailyCap, Drive, Forecast, IdlePlan, Ledger, Levels, Nanos, Phase, Rule, SpinDownRule,
 };
 
+use super::idleness::Idleness;
 use crate::bus::{BlockIo, Bus, Posture};
-use crate::{Event, Policy, Timing, Wake};
+use crate::{Cause, Event, Policy, Timing, Wake};
 
 /// The oracle decides a gap only at its end. Until then, caches take the drive to be down after this.
 const HINDSIGHT_DOWN_AFTER: Nanos = Nanos::from_secs(1);
@@ -24,6 +25,8 @@ enum Waking {
 pub(super) struct Sleep {
     drive: Drive,
     rule: Box<dyn SpinDownRule>,
+    /// What `rule` was started from.
+    rule_choice: Rule,
     cap: DailyCap,
     waking: Waking,
     plan: IdlePlan,
@@ -31,6 +34,7 @@ pub(super) struct Sleep {
     forced: bool,
     /// The end of the last service.
     idle_since: Nanos,
+    idleness: Idleness,
     /// Since when the drive has been needed, if it is.
     needed_since: Option<Nanos>,
     /// The next step down and its time, while the drive rests unneeded.
@@ -41,9 +45,11 @@ impl Sleep {
     pub fn new(levels: Levels, policy: &Policy, timing: Timing) -> Self {
         let mut rule = policy.spindown.start(&levels);
         let mut sleep = Self {
+            idleness: Idleness::new(&levels, policy.follow_guest),
             drive: Drive::new(levels),
             plan: rule.plan(None),
             rule,
+            rule_choice: policy.spindown,
             cap: DailyCap::new(policy.max_spin_ups_per_day),
             waking: match (policy.spindown, timing) {
                 (Rule::Oracle, _) => Waking::Hindsight,
@@ -90,7 +96,12 @@ impl Sleep {
         let now = bus.now;
         if self.needed_since.is_none() {
             (self.needed_since, self.descent) = (Some(now), None);
-            self.rule.observe(now - self.idle_since);
+            if self.idleness.counts(&io.cause) || self.drive.phase() != Phase::Resting(0) {
+                if !self.idleness.is_covered(now, self.idle_since) {
+                    self.rule.observe(now - self.idleness.since());
+                }
+                self.idleness.restart(now);
+            }
             if self.waking == Waking::Hindsight {
                 self.settle_gap(bus);
             }
@@ -111,11 +122,24 @@ impl Sleep {
         self.needed_since.map(|needed| needed - self.idle_since).filter(|&idle| idle > Nanos::ZERO)
     }
 
+    /// Notes the cause of each operation that the drive starts.
+    #[inline]
+    pub fn serve_for(&mut self, cause: &Cause) {
+        self.idleness.begin_service(cause);
+    }
+
+    pub fn see_read(&mut self, now: Nanos) {
+        if self.idleness.see_read(now) {
+            self.choose_descent();
+        }
+    }
+
     /// Ends a service. With `more`, another starts at once.
     #[inline]
     pub fn end_service(&mut self, now: Nanos, more: bool) {
         self.drive.end_service(now);
         self.idle_since = now;
+        self.idleness.end_service(now);
         self.needed_since = more.then_some(now);
         if !more {
             self.plan = self.rule.plan(None);
@@ -126,11 +150,26 @@ impl Sleep {
     /// Tells the rule when the caches next expect to need the drive, if they can say.
     pub fn forecast(&mut self, now: Nanos, need: Option<Nanos>) {
         if self.needed_since.is_none() && self.posture(now) != Posture::Down {
-            let elapsed = now - self.idle_since;
+            let elapsed = now - self.idleness.since();
             self.plan =
                 self.rule.plan(need.map(|need| Forecast { elapsed, remaining: need - now }));
             self.choose_descent();
         }
+    }
+
+    /// The steps up take no time, so the ledger must be restarted after this.
+    pub fn start_afresh(&mut self, bus: &mut Bus) {
+        let now = bus.now;
+        self.drive.finish_transition(now);
+        if matches!(self.drive.phase(), Phase::Resting(1..)) {
+            self.drive.wake(now);
+            self.drive.finish_transition(now);
+        }
+        self.rule = self.rule_choice.start(self.drive.levels());
+        (self.idle_since, self.forced, self.plan) = (now, false, self.rule.plan(None));
+        self.idleness.restart(now);
+        self.announce(bus, now);
+        self.choose_descent();
     }
 
     pub fn force_spin_down(&mut self, now: Nanos) {
@@ -236,16 +275,14 @@ impl Sleep {
         for level in current + 1..=levels.standby_index() {
             let due = if level < levels.standby_index() {
                 let planned = self.plan.park.filter(|park| park.0 == level).map(|park| park.1);
-                levels[level]
-                    .timer
-                    .into_iter()
-                    .chain(planned)
-                    .min()
-                    .map(|idle| self.idle_since + idle)
+                let by_timer = levels[level].timer.map(|idle| self.idle_since + idle);
+                by_timer.into_iter().chain(planned.map(|idle| self.idleness.since() + idle)).min()
             } else if self.forced {
                 Some(earliest)
             } else {
-                self.plan.spin_down.map(|idle| (self.idle_since + idle).max(self.cap.opens_at()))
+                self.plan
+                    .spin_down
+                    .map(|idle| self.idleness.spin_down_at(idle).max(self.cap.opens_at()))
             };
             let Some(due) = due.filter(|&due| due < Nanos::MAX).map(|due| due.max(earliest)) else {
                 continue;

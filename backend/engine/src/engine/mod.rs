@@ -33,6 +33,15 @@ pub enum Command {
     Dock,
     /// The machine is on battery.
     Undock,
+    /// As `StartMeasuring`, and the drive starts again as a new one does: ready, idle from now, and
+    /// under a rule that has learnt nothing. Runs then begin alike, however their boots went.
+    StartAfresh,
+}
+
+impl Command {
+    pub fn restarts_totals(self) -> bool {
+        matches!(self, Self::StartMeasuring | Self::StartAfresh)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -151,6 +160,11 @@ impl Engine {
         self.advance(now);
         match command {
             Command::StartMeasuring => self.restart_totals(),
+            Command::StartAfresh => {
+                self.disk.start_afresh(&mut self.bus);
+                self.follow_posture();
+                self.restart_totals();
+            }
             Command::SpinDown => self.disk.force_spin_down(self.bus.now),
             Command::Dock | Command::Undock => self.set_battery(command == Command::Undock),
         }

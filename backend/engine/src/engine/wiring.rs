@@ -2,7 +2,7 @@
 
 use super::{Engine, Life};
 use crate::bus::{BlockIo, Message, Tag};
-use crate::{Event, Status};
+use crate::{Event, Kind, Status};
 
 impl Engine {
     /// Runs the tiers until none has anything more to do at this instant.
@@ -44,10 +44,15 @@ impl Engine {
     fn deliver(&mut self, message: Message) {
         let bus = &mut self.bus;
         match message {
-            Message::BelowFront(io) => match &mut self.ram {
-                Some(ram) => ram.submit(bus, io),
-                None => self.send_to_lower_tier(io),
-            },
+            Message::BelowFront(io) => {
+                if io.kind == Kind::Read {
+                    self.disk.see_read(bus.now);
+                }
+                match &mut self.ram {
+                    Some(ram) => ram.submit(bus, io),
+                    None => self.send_to_lower_tier(io),
+                }
+            }
             Message::BelowRam(io) => {
                 let key = self.below_ram.insert(io);
                 if self.order.claim(key, io.kind, io.extent) {
@@ -109,8 +114,9 @@ impl Engine {
         }
         let bus = &mut self.bus;
         if std::mem::take(&mut self.disk.worked) || self.disk.held {
-            let flash_busy = self.flash.as_mut().is_some_and(|flash| flash.background(bus));
             let ram_busy = self.ram.as_mut().is_some_and(|ram| ram.background(bus));
+            let flash_busy =
+                self.flash.as_mut().is_some_and(|flash| flash.background(bus, ram_busy));
             self.disk.held = flash_busy || ram_busy;
             if self.disk.held {
                 return;

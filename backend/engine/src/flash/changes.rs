@@ -53,13 +53,12 @@ impl FlashTier {
         if self.cache.invalidate(io.extent) {
             self.hoard_is_stale(bus.now);
         }
-        if io.kind == Kind::Write {
-            self.rank_use(io.kind, io.extent, false);
+        if io.kind == Kind::Write && !io.skips_flash {
+            self.rank_use(bus.now, io.kind, io.extent, false);
         }
         let bytes = if io.kind == Kind::Write { io.extent.len } else { SECTOR_BYTES };
         let trickle = self.changes.is_trickle(bus.now, bytes, self.policy.trickle.0);
-        self.open[key].prefers_log =
-            (trickle || bus.posture != Posture::Ready) && io.cause.reason != Reason::Shutdown;
+        self.open[key].prefers_log = (trickle || bus.posture != Posture::Ready) && !io.skips_flash;
         self.place(bus, key);
     }
 

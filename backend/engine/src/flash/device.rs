@@ -124,6 +124,7 @@ fn work_of(io: &FlashIo) -> (f64, u64, u64) {
         FlashIo::Sync => (1.0, 0, SECTOR_BYTES),
         // A sync and two superblocks.
         FlashIo::Checkpoint { .. } => (3.0, 0, 3 * SECTOR_BYTES),
+        FlashIo::Relayout(_) => (2.0, 0, 2 * SECTOR_BYTES),
         FlashIo::Disown => (0.0, 0, 0),
         FlashIo::ReadLog { len, .. } | FlashIo::ReadSlots { len, .. } => (1.0, *len, 0),
         FlashIo::WriteSlots { len, .. } => (1.0, 0, *len),

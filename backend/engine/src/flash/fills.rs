@@ -79,6 +79,10 @@ impl Fills {
         }
     }
 
+    pub fn holds_guesses(&self) -> bool {
+        self.fills.values().any(|fill| fill.worth.is_guess())
+    }
+
     fn add(&mut self, fill: Fill) -> u64 {
         self.next_id += 1;
         self.scratch_bytes += fill.extent.len.max(PAGE_BYTES);

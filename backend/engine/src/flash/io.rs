@@ -60,6 +60,9 @@ pub enum FlashIo {
     Checkpoint {
         tail: u64,
     },
+    /// Make it durable that the log, which is empty, has a new size. Each slot that is left keeps its
+    /// place in the file, and so has a new number. If it fails, all later appends and syncs must.
+    Relayout(Layout),
     /// Make it durable, on the image's side, that the image does not need this log. Asked for when a
     /// checkpoint cannot be written, and only while the drive is ready.
     Disown,

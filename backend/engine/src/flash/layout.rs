@@ -26,21 +26,28 @@ impl Layout {
 
     /// The layout that fills the size of a checked policy.
     pub fn of(policy: &NvCachePolicy) -> Self {
-        let whole_pages = |bytes: u64| bytes / PAGE_BYTES * PAGE_BYTES;
-        let hoards = policy.hoard_share > 0.0;
-        let list_bytes = match hoards {
-            true => whole_pages(policy.size.0 / 128).clamp(PAGE_BYTES, MAX_HOARD_LIST_BYTES),
-            false => 0,
-        };
-        let room = whole_pages(policy.size.0).saturating_sub(Self::HEADER_BYTES + list_bytes);
-        let caches = hoards || policy.read_cache != ReadCacheMode::None;
+        let caches = policy.hoard_share > 0.0 || policy.read_cache != ReadCacheMode::None;
         let share = if caches { policy.log_share } else { 1.0 };
-        let log_bytes = whole_pages((room as f64 * share) as u64).max(MIN_LOG_BYTES);
+        Self::with_log(policy, (room_bytes(policy) as f64 * share) as u64)
+    }
+
+    /// The same with a log of about `log_bytes`, whatever the policy's share.
+    pub(super) fn with_log(policy: &NvCachePolicy, log_bytes: u64) -> Self {
+        let room = room_bytes(policy);
+        let log_bytes = whole_pages(log_bytes.min(room)).max(MIN_LOG_BYTES);
         let rest = room.saturating_sub(log_bytes + Self::TABLE_HEADER_BYTES);
         Self {
-            list_bytes,
+            list_bytes: list_bytes(policy),
             log_bytes,
             slots: (rest / (PAGE_BYTES + Self::INDEX_ENTRY_BYTES)) as u32,
+        }
+    }
+
+    /// Whether a run under `policy` could have left this layout, so that the next can go on with it.
+    pub fn suits(&self, policy: &NvCachePolicy) -> bool {
+        match policy.rebalances() {
+            true => *self == Self::with_log(policy, self.log_bytes),
+            false => *self == Self::of(policy),
         }
     }
 
@@ -68,6 +75,22 @@ impl Layout {
         let entries = u64::from(self.slots) * Self::INDEX_ENTRY_BYTES;
         self.index_start() + if entries > 0 { Self::TABLE_HEADER_BYTES + entries } else { 0 }
     }
+}
+
+fn whole_pages(bytes: u64) -> u64 {
+    bytes / PAGE_BYTES * PAGE_BYTES
+}
+
+fn list_bytes(policy: &NvCachePolicy) -> u64 {
+    match policy.hoard_share > 0.0 {
+        true => whole_pages(policy.size.0 / 128).clamp(PAGE_BYTES, MAX_HOARD_LIST_BYTES),
+        false => 0,
+    }
+}
+
+/// What the log and the read cache have between them.
+fn room_bytes(policy: &NvCachePolicy) -> u64 {
+    whole_pages(policy.size.0).saturating_sub(Layout::HEADER_BYTES + list_bytes(policy))
 }
 
 #[cfg(test)]

@@ -23,6 +23,7 @@ mod ranking;
 mod read_cache;
 mod reads;
 mod room;
+mod sharing;
 mod spans;
 mod totals;
 mod write_back;
@@ -42,6 +43,7 @@ pub use self::policy::{NvCachePolicy, ReadCacheMode, WriteBackMode};
 use self::ranking::Ranking;
 use self::read_cache::ReadCache;
 use self::room::Room;
+use self::sharing::Sharing;
 pub use self::totals::{FlashTotals, HoardTotals};
 use self::write_back::WriteBack;
 use crate::bus::{BlockIo, Bus, Message, Posture, Tag};
@@ -139,6 +141,7 @@ pub(crate) struct FlashTier {
     cache: ReadCache,
     fills: Fills,
     ranking: Option<Ranking>,
+    sharing: Option<Sharing>,
     hoard: Option<Hoard>,
     /// When the schedule next docks or undocks, and whether that is to battery.
     scheduled: Option<(Nanos, bool)>,
@@ -165,6 +168,7 @@ impl FlashTier {
             cache: ReadCache::new(&policy, layout.slots, &contents.pages),
             fills: Fills::default(),
             ranking: Ranking::new(config),
+            sharing: Sharing::new(&policy, layout),
             hoard: hoards.then(|| Hoard::new(contents.hoard, layout)),
             scheduled: (policy.docked_for > Nanos::ZERO).then_some((policy.docked_for, true)),
             image_is_marked: contents.image_is_marked,
@@ -220,9 +224,15 @@ impl FlashTier {
 
     /// The drive has just worked, and is ready and free. Start any work that is cheap now. Returning
     /// true keeps the drive ready, and this is called again after every input until it returns false.
-    pub fn background(&mut self, bus: &mut Bus) -> bool {
-        if self.write_back.is_none() && self.room.take_wake() {
-            self.make_room(bus, Cause::own(Reason::WriteBack));
+    pub fn background(&mut self, bus: &mut Bus, ram_busy: bool) -> bool {
+        // RAM goes first, since what it writes back may land in the log.
+        if !ram_busy
+            && self.write_back.is_none()
+            && let Some(may_stay) = self.room.take_chance()
+        {
+            self.consider_smaller_log();
+            self.make_room(bus, may_stay, Cause::own(Reason::WriteBack));
+            self.rebalance(bus);
         }
         let fetching = self.fetch_wishes(bus) || self.fetch_neighbours(bus);
         self.write_back.is_some() || fetching || self.is_filling_hoard()
@@ -351,6 +361,7 @@ impl FlashTier {
     /// Starts whatever the last input has made necessary or possible.
     fn proceed(&mut self, bus: &mut Bus) {
         self.write_back_if_needed(bus);
+        self.rebalance(bus);
         self.store_fills(bus);
         self.fill_hoard(bus);
     }
@@ -390,7 +401,7 @@ impl FlashTier {
         cause: Cause,
     ) {
         let tag = Tag::Flash(self.disk_jobs.insert(job) as u64);
-        bus.send(Message::ToDisk(BlockIo { tag, kind, extent, mem, cause }));
+        bus.send(Message::ToDisk(BlockIo::new(tag, kind, extent, mem, cause)));
     }
 
     fn wake_drive(&mut self, bus: &mut Bus, reason: Reason) {

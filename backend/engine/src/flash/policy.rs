@@ -45,6 +45,8 @@ pub struct NvCachePolicy {
     pub size: ByteSize,
     /// The log's part of it. Without a read cache or a hoard, the log has it all.
     pub log_share: f64,
+    /// Start from `log_share`, and move room to the log or the read cache as each costs spin-ups.
+    pub rebalance: bool,
     pub write_back: WriteBackMode,
     /// The part of the log kept for writes that come while the drive spins up to empty it.
     pub headroom: f64,
@@ -75,6 +77,7 @@ impl Default for NvCachePolicy {
         Self {
             size: ByteSize(0),
             log_share: 0.5,
+            rebalance: false,
             write_back: WriteBackMode::Lazy,
             headroom: 0.25,
             min_free: 0.5,
@@ -111,11 +114,17 @@ impl NvCachePolicy {
     pub(crate) fn for_auto_preset() -> Self {
         Self {
             size: ByteSize::mib(256),
-            log_share: 0.1,
+            rebalance: true,
+            min_free: 0.8,
             read_cache: ReadCacheMode::Ranked,
             around: ByteSize::mib(2),
             ..Self::default()
         }
+    }
+
+    /// A hoard is chosen to fit its room, which must therefore stay.
+    pub(super) fn rebalances(&self) -> bool {
+        self.rebalance && self.read_cache != ReadCacheMode::None && self.hoard_share == 0.0
     }
 
     /// Says which setting is impossible, if one is.

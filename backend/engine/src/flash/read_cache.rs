@@ -6,16 +6,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use drowse_prefetch::{Extent, PAGE_BYTES, SECTOR_BYTES};
+use drowse_prefetch::{Extent, PAGE_BYTES};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{CachedPage, NvCachePolicy, ReadCacheMode};
+use crate::sectors;
 
 /// Reads are counted for this many pages outside the cache for each slot in it.
 const HISTORY_PER_SLOT: usize = 4;
 const MIN_HISTORY: usize = 4096;
 /// Beyond this share of the slots, used pages leave before near guesses.
 const USED_SHARE: f64 = 0.75;
+const FULL_SHARE: f64 = 0.9;
 
 /// How much a page is worth keeping, least first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,6 +29,12 @@ pub(super) enum Worth {
     Near,
     #[default]
     Used,
+}
+
+impl Worth {
+    pub fn is_guess(self) -> bool {
+        matches!(self, Self::Far | Self::Near)
+    }
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -78,7 +86,6 @@ pub(super) struct ReadCache {
 
 impl ReadCache {
     pub fn new(policy: &NvCachePolicy, capacity: u32, pages: &[CachedPage]) -> Self {
-        let used = pages.iter().map(|page| page.slot + 1).max().unwrap_or(0);
         let mut cache = Self {
             capacity,
             is_open: policy.read_cache != ReadCacheMode::None && capacity > 0,
@@ -88,19 +95,20 @@ impl ReadCache {
                 ReadCacheMode::Lfu => 1.0,
                 ReadCacheMode::Both => policy.lfu_share,
             },
-            slots: vec![Slot::default(); used as usize],
-            free: (0..used).collect(),
+            slots: Vec::new(),
+            free: BTreeSet::new(),
             by_page: BTreeMap::new(),
             recent: Default::default(),
             frequent: BTreeSet::new(),
             history: FxHashMap::default(),
             hoarded: FxHashSet::default(),
-            clock: 0,
+            clock: pages.len() as u64,
         };
-        for &CachedPage { page, slot, sectors, reads } in pages {
-            cache.free.remove(&slot);
-            cache.occupy(slot, Slot { page, sectors, reads, ..Slot::default() });
-        }
+        let slots =
+            pages.iter().zip(1..).map(|(&CachedPage { page, slot, sectors, reads }, last_use)| {
+                (slot, Slot { page, sectors, reads, last_use, ..Slot::default() })
+            });
+        cache.refill(slots.collect());
         cache
     }
 
@@ -108,7 +116,7 @@ impl ReadCache {
     pub fn find(&self, extent: Extent) -> Vec<Run> {
         let mut runs = Vec::new();
         for (&page, &index) in self.by_page.range(extent.pages()) {
-            let sectors = self.slots[index as usize].sectors & sectors_of(page, extent);
+            let sectors = self.slots[index as usize].sectors & sectors::covered(page, extent);
             add_runs(&mut runs, page, index, sectors);
         }
         runs
@@ -147,6 +155,33 @@ impl ReadCache {
         }
     }
 
+    /// Whether any page of `extent` is here on a guess.
+    pub fn has_guessed(&self, extent: Extent) -> bool {
+        let mut slots = self.by_page.range(extent.pages());
+        slots.any(|(_, &index)| self.slots[index as usize].worth.is_guess())
+    }
+
+    /// Whether it has next to no empty slots. Writes keep emptying a few.
+    pub fn is_full(&self) -> bool {
+        self.by_page.len() as f64 >= f64::from(self.capacity) * FULL_SHARE
+    }
+
+    /// Adds `moved` to the number of every slot, and drops the pages of those that no longer exist.
+    pub fn renumber(&mut self, moved: i64, capacity: u32) {
+        let old: Vec<u32> = self.by_page.values().copied().collect();
+        old.iter().for_each(|&index| self.unshelve(index));
+        let kept: Vec<(u32, Slot)> = old
+            .into_iter()
+            .filter_map(|index| {
+                let new =
+                    u32::try_from(i64::from(index) + moved).ok().filter(|&new| new < capacity)?;
+                Some((new, self.slots[index as usize]))
+            })
+            .collect();
+        self.capacity = capacity;
+        self.refill(kept);
+    }
+
     /// Whether a new page of this worth would get a slot.
     pub fn has_room_for(&self, worth: Worth) -> bool {
         self.by_page.len() < self.capacity as usize || self.oldest_up_to(worth).is_some()
@@ -163,7 +198,7 @@ impl ReadCache {
                 continue;
             };
             let slot = &mut self.slots[index as usize];
-            let sectors = sectors_of(page, extent) & !slot.sectors;
+            let sectors = sectors::covered(page, extent) & !slot.sectors;
             if sectors != 0 {
                 slot.sectors |= sectors;
                 slot.fetched_in = if from_drive { self.era } else { slot.fetched_in };
@@ -181,7 +216,7 @@ impl ReadCache {
         for index in self.slots_of(extent) {
             let slot = &mut self.slots[index as usize];
             hoarded |= slot.shelf == Shelf::Hoard;
-            slot.sectors &= !sectors_of(slot.page, extent);
+            slot.sectors &= !sectors::covered(slot.page, extent);
             if slot.sectors == 0 {
                 self.vacate(index);
                 self.free.insert(index);
@@ -212,6 +247,17 @@ impl ReadCache {
             CachedPage { page, slot, sectors, reads }
         };
         used.into_iter().map(describe).collect()
+    }
+
+    /// Makes these all its pages. The shelves must be empty.
+    fn refill(&mut self, slots: Vec<(u32, Slot)>) {
+        let used = slots.iter().map(|(index, _)| index + 1).max().unwrap_or(0);
+        (self.slots, self.free) = (vec![Slot::default(); used as usize], (0..used).collect());
+        self.by_page.clear();
+        for (index, slot) in slots {
+            self.free.remove(&index);
+            self.occupy(index, slot);
+        }
     }
 
     fn slots_of(&self, extent: Extent) -> Vec<u32> {
@@ -245,13 +291,13 @@ impl ReadCache {
             index
         };
         self.history.remove(&page);
-        self.occupy(index, Slot { page, reads, worth, ..Slot::default() });
+        self.clock += 1;
+        self.occupy(index, Slot { page, reads, worth, last_use: self.clock, ..Slot::default() });
         Some(index)
     }
 
     fn occupy(&mut self, index: u32, slot: Slot) {
-        self.clock += 1;
-        self.slots[index as usize] = Slot { last_use: self.clock, ..slot };
+        self.slots[index as usize] = slot;
         self.by_page.insert(slot.page, index);
         self.shelve(index);
     }
@@ -318,23 +364,16 @@ impl ReadCache {
     }
 }
 
-/// One bit for each sector of `page` that is in `extent`.
-fn sectors_of(page: u64, extent: Extent) -> u8 {
-    Extent::new(page * PAGE_BYTES, PAGE_BYTES).overlap(extent).map_or(0, |part| {
-        let (first, count) = (part.offset % PAGE_BYTES / SECTOR_BYTES, part.len / SECTOR_BYTES);
-        (((1u16 << count) - 1) << first) as u8
-    })
-}
-
-fn add_runs(runs: &mut Vec<Run>, page: u64, slot: u32, sectors: u8) {
-    for sector in (0..PAGE_BYTES / SECTOR_BYTES).filter(|sector| sectors >> sector & 1 == 1) {
-        let start = page * PAGE_BYTES + sector * SECTOR_BYTES;
-        let offset = u64::from(slot) * PAGE_BYTES + sector * SECTOR_BYTES;
+fn add_runs(runs: &mut Vec<Run>, page: u64, slot: u32, mask: u8) {
+    for extent in sectors::runs(page, mask) {
+        let offset = u64::from(slot) * PAGE_BYTES + extent.offset % PAGE_BYTES;
         match runs.last_mut() {
-            Some(run) if run.extent.end() == start && run.offset + run.extent.len == offset => {
-                run.extent.len += SECTOR_BYTES;
+            Some(run)
+                if run.extent.end() == extent.offset && run.offset + run.extent.len == offset =>
+            {
+                run.extent.len += extent.len;
             }
-            _ => runs.push(Run { extent: Extent::new(start, SECTOR_BYTES), offset }),
+            _ => runs.push(Run { extent, offset }),
         }
     }
 }

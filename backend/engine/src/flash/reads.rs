@@ -11,12 +11,15 @@ impl FlashTier {
     pub(super) fn take_read(&mut self, bus: &mut Bus, key: usize) {
         let io = self.open[key].io;
         if io.cause.reason.is_speculative() {
+            self.room.count_prefetched(io.extent.len);
             self.read(bus, key);
             return;
         }
         self.cache.count_read(io.extent);
         let hit = self.read(bus, key);
-        self.rank_use(io.kind, io.extent, !hit);
+        if !io.skips_flash {
+            self.rank_use(bus.now, io.kind, io.extent, !hit);
+        }
         if hit {
             self.totals.read_hits += 1;
         } else {
@@ -40,7 +43,13 @@ impl FlashTier {
                 bus.clear(to, len);
             }
         }
-        for gap in self.not_in_log(io.extent) {
+        let guess = io.cause.reason.is_speculative();
+        let (mut missing, mut cached) = (self.not_on_flash(io.extent), self.not_in_log(io.extent));
+        if guess && !missing.is_empty() {
+            // The drive reads past cached pages sooner than it seeks round them.
+            missing = std::mem::take(&mut cached);
+        }
+        for gap in cached {
             for run in self.cache.find(gap) {
                 let (extent, to) = (run.extent, place(run.extent));
                 let read = FlashIo::ReadSlots { offset: run.offset, len: extent.len, to };
@@ -48,17 +57,16 @@ impl FlashTier {
                 parts += 1;
             }
         }
-        let mut missing = self.not_on_flash(io.extent);
         self.fills.copy_staged(bus, &mut missing, place);
 
-        let guess = io.cause.reason.is_speculative();
         if self.health != Health::Working && !guess {
             io.cause.reason = Reason::FlashFailed;
         } else if io.cause.reason == Reason::NoCache {
             io.cause.reason = Reason::FlashMiss;
         }
         let hit = missing.is_empty();
-        let keeps = self.cache.is_open && (!guess || self.policy.keep_prefetched);
+        let keeps =
+            self.cache.is_open && !io.skips_flash && (!guess || self.policy.keep_prefetched);
         if !hit && keeps && self.can_fill() {
             self.fetch(
                 bus,

@@ -13,19 +13,30 @@ const PERIODS: usize = 8;
 const FILL_FACTOR: f64 = 1.25;
 /// However little the last sleeps took, or a full log would be checkpointed at every write.
 const LEAST_FREE: f64 = 1.0 / 16.0;
+/// A drive that has prefetched this much is about to sleep for long.
+const BURST_BYTES: u64 = 16 << 20;
+
+/// A sleep, counted from the wake-up before it.
+pub(super) struct Period {
+    pub logged_bytes: u64,
+    /// It ended because the log was full.
+    pub filled: bool,
+}
 
 pub(super) struct Room {
     mode: WriteBackMode,
     /// With more than this in use, a write-back starts even if it has to wake the drive.
     pub limit: u64,
     least_free: u64,
-    /// What was logged in each of the last sleep periods, counted from the wake-up before it.
-    periods: VecDeque<u64>,
+    /// The last few.
+    periods: VecDeque<Period>,
     logged: u64,
     /// What the next period is expected to need.
     expected: u64,
     asleep: bool,
     woke: bool,
+    /// Bytes prefetched since the last chance to write back.
+    prefetched: u64,
     /// A change found no room at all.
     pub ran_out: bool,
     /// After a write-back has failed, none starts before this unless an operation is waiting for it.
@@ -34,19 +45,34 @@ pub(super) struct Room {
 
 impl Room {
     pub fn new(policy: &NvCachePolicy, log_bytes: u64) -> Self {
-        let limit = (log_bytes as f64 * (1.0 - policy.headroom)) as u64;
-        Self {
+        let mut room = Self {
             mode: policy.write_back,
-            limit,
-            least_free: (limit as f64 * policy.min_free.max(LEAST_FREE)) as u64,
+            limit: 0,
+            least_free: 0,
             periods: VecDeque::new(),
             logged: 0,
             expected: 0,
             asleep: false,
             woke: true,
+            prefetched: 0,
             ran_out: false,
             retry_at: Nanos::ZERO,
-        }
+        };
+        room.resize(policy, log_bytes);
+        room
+    }
+
+    pub fn resize(&mut self, policy: &NvCachePolicy, log_bytes: u64) {
+        self.limit = (log_bytes as f64 * (1.0 - policy.headroom)) as u64;
+        self.least_free = (self.limit as f64 * policy.min_free.max(LEAST_FREE)) as u64;
+    }
+
+    pub fn periods(&self) -> &VecDeque<Period> {
+        &self.periods
+    }
+
+    pub fn count_prefetched(&mut self, bytes: u64) {
+        self.prefetched += bytes;
     }
 
     pub fn is_asleep(&self) -> bool {
@@ -65,9 +91,14 @@ impl Room {
         }
     }
 
-    /// Whether the drive has spun up since this was last asked.
-    pub fn take_wake(&mut self) -> bool {
-        std::mem::take(&mut self.woke)
+    /// If the drive has spun up or ended a burst since this last said so, how much of the log a
+    /// write-back may leave in use. After a burst, none: the sleep will be long, and may be the last.
+    pub fn take_chance(&mut self) -> Option<u64> {
+        let (woke, burst) = (std::mem::take(&mut self.woke), self.prefetched >= BURST_BYTES);
+        if woke || burst {
+            self.prefetched = 0;
+        }
+        if burst { Some(0) } else { woke.then(|| self.may_stay()) }
     }
 
     /// Ends the sleep period, and says whether there was one.
@@ -78,8 +109,9 @@ impl Room {
         if self.periods.len() == PERIODS {
             self.periods.pop_front();
         }
-        self.periods.push_back(std::mem::take(&mut self.logged));
-        let mean = self.periods.iter().sum::<u64>() / self.periods.len() as u64;
+        self.periods.push_back(Period { logged_bytes: std::mem::take(&mut self.logged), filled });
+        let sum: u64 = self.periods.iter().map(|period| period.logged_bytes).sum();
+        let mean = sum / self.periods.len() as u64;
         self.expected = match filled {
             true => ((mean.max(self.expected) as f64 * FILL_FACTOR) as u64).min(self.limit),
             false => mean,

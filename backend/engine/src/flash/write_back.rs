@@ -50,7 +50,7 @@ impl FlashTier {
         let cause = |reason| waiting.map_or(Cause::own(reason), |cause| cause.because(reason));
         match self.health {
             Health::Working if waiting.is_some() => {
-                self.totals.capacity_fills += u64::from(self.room.end_sleep(true));
+                self.count_fill();
                 // A record takes up to a quarter of the log.
                 let tail = self.log.tail_leaving(self.room.may_stay().min(self.log.capacity / 2));
                 self.start_write_back(bus, tail, cause(Reason::LogFull));
@@ -58,8 +58,8 @@ impl FlashTier {
             Health::Working
                 if unasked && (self.room.ran_out || self.log.used() > self.room.limit) =>
             {
-                self.totals.capacity_fills += u64::from(self.room.end_sleep(true));
-                self.make_room(bus, cause(Reason::LogFull));
+                self.count_fill();
+                self.make_room(bus, self.room.may_stay(), cause(Reason::LogFull));
             }
             Health::Failed if (unasked || waiting.is_some()) && self.changes.appends_out == 0 => {
                 self.start_write_back(bus, self.log.written, cause(Reason::FlashFailed));
@@ -68,11 +68,19 @@ impl FlashTier {
         }
     }
 
-    /// Writes back as much as the policy's mode asks for.
-    pub(super) fn make_room(&mut self, bus: &mut Bus, cause: Cause) {
+    /// The log is full. That counts against it if the drive was asleep.
+    fn count_fill(&mut self) {
+        if self.room.end_sleep(true) {
+            self.totals.capacity_fills += 1;
+            self.consider_larger_log();
+        }
+    }
+
+    /// Writes back until at most `may_stay` bytes of the log are in use.
+    pub(super) fn make_room(&mut self, bus: &mut Bus, may_stay: u64, cause: Cause) {
         self.room.ran_out = false;
         if self.health == Health::Working && bus.now >= self.room.retry_at {
-            self.start_write_back(bus, self.log.tail_leaving(self.room.may_stay()), cause);
+            self.start_write_back(bus, self.log.tail_leaving(may_stay), cause);
         }
     }
 

@@ -27,11 +27,15 @@ pub struct Policy {
     /// The preset that the other settings started from.
     pub preset: Preset,
     pub spindown: Rule,
+    /// The rule's idle time runs on through the caches' own work, and waits for a guest that is reading.
+    pub follow_guest: bool,
     /// At most this many spin-ups in any 24 hours.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_spin_ups_per_day: Option<u32>,
     /// The size of the RAM cache. Zero for none.
     pub cache: ByteSize,
+    /// Cache misses only while that pays for itself in energy, or when they come a second time.
+    pub selective: bool,
     /// The longest that a write may stay in RAM alone. Zero passes writes straight down.
     pub write_behind: Nanos,
     /// Prefetch in bursts for sequential streams found in the block traffic.
@@ -49,8 +53,10 @@ impl Default for Policy {
         Self {
             preset: Preset::Baseline,
             spindown: Rule::Timeout(Nanos::from_secs(10)),
+            follow_guest: false,
             max_spin_ups_per_day: None,
             cache: ByteSize(0),
+            selective: false,
             write_behind: Nanos::ZERO,
             streams: false,
             hints: false,

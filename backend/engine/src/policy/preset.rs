@@ -68,6 +68,8 @@ impl Preset {
             Self::Hoard => Policy { nvcache: NvCachePolicy::for_hoard_preset(), ..base },
             Self::Auto => Policy {
                 spindown: Rule::PredictiveExperts,
+                follow_guest: true,
+                selective: true,
                 nvcache: NvCachePolicy::for_auto_preset(),
                 ..bursty
             },

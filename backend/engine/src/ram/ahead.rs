@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use drowse_powermodel::{Joules, Levels, Mechanics, Nanos, Rule};
+use drowse_powermodel::{Joules, Levels, Mechanics, Nanos, Rule, Watts};
 use drowse_prefetch::burst::{Cache, Depth, Outlook, Planner, Sighting, Terms};
 use drowse_prefetch::step::Successors;
 use drowse_prefetch::{Extent, Hint, HintError, PAGE_BYTES};
@@ -13,6 +13,7 @@ use super::RamTier;
 use super::pages::Pages;
 use super::read::Purpose;
 use crate::bus::{Bus, MAX_PIECE_BYTES, Posture};
+use crate::prices::Prices;
 use crate::{Cause, Config, Reason, Status};
 
 const MAX_FETCH_PAGES: u64 = MAX_PIECE_BYTES / PAGE_BYTES;
@@ -38,7 +39,8 @@ pub(super) struct Ahead {
     /// Pages worth fetching only while the drive is up anyway, likeliest first.
     guesses: VecDeque<Range<u64>>,
     pub depth: Depth,
-    levels: Levels,
+    ready_power: Watts,
+    wake_energy: Joules,
     /// How long before an expected miss a fetch must start.
     lead: Nanos,
     fetching: Option<Range<u64>>,
@@ -57,7 +59,7 @@ pub(super) struct Ahead {
 }
 
 impl Ahead {
-    pub fn new(config: &Config, pages: &Pages, page_energy: Joules) -> Self {
+    pub fn new(config: &Config, pages: &Pages, prices: Prices) -> Self {
         let (profile, policy) = (&config.profile, &config.policy);
         let levels = Levels::new(profile);
         let standby = levels.standby();
@@ -68,10 +70,10 @@ impl Ahead {
             disk_pages: pages.disk().pages().end,
             break_even: levels.standby_break_even(),
             page_time,
-            page_energy: levels.active_power() * page_time + page_energy,
+            page_energy: levels.active_power() * page_time + prices.ram_page,
             seek_time,
             seek_energy: levels.active_power() * seek_time,
-            wake_energy: standby.enter.energy + standby.leave.energy,
+            wake_energy: prices.wake,
             floor_energy: standby.power * Nanos::from_secs(1),
             max_fetch_pages: MAX_FETCH_PAGES,
             find_streams: policy.streams,
@@ -89,7 +91,8 @@ impl Ahead {
             } else {
                 standby.leave.time + MARGIN
             },
-            levels,
+            ready_power: levels[0].power,
+            wake_energy: prices.wake,
             fetching: None,
             in_epoch: false,
             owes_survey: false,
@@ -117,6 +120,12 @@ impl Ahead {
             self.review_soon(now);
         }
         sighting
+    }
+
+    pub fn see_miss(&mut self, sighting: Sighting) {
+        if let Some(planner) = self.planner.as_mut().filter(|_| !sighting.predicted) {
+            planner.count_stray_miss();
+        }
     }
 
     pub fn fetch_ended(&mut self, now: Nanos, status: Status) {
@@ -170,12 +179,10 @@ impl Ahead {
     /// What it costs to use the drive now rather than leave it: a return to level 0, or the idle time
     /// that must be sat through again.
     fn overhead(&self, bus: &Bus) -> Joules {
-        let visit =
-            |level: usize| self.levels[level].enter.energy + self.levels[level].leave.energy;
         match bus.posture {
             Posture::Waking => Joules(0.0),
-            Posture::Ready => self.levels[0].power * (bus.now - bus.idle_since),
-            Posture::Parked | Posture::Down => visit(self.levels.standby_index()),
+            Posture::Ready => self.ready_power * (bus.now - bus.idle_since),
+            Posture::Parked | Posture::Down => self.wake_energy,
         }
     }
 

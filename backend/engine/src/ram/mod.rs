@@ -3,12 +3,12 @@
 //! Lower tiers never see the cache's slots. Data passes through scratch buffers, so a slot can change
 //! or be evicted at any time, and the cache is never filled from memory that a guest can alter.
 
+mod admission;
 mod ahead;
 mod lists;
 mod pages;
 mod read;
 mod rhythm;
-mod sectors;
 mod totals;
 mod write;
 mod write_back;
@@ -19,6 +19,7 @@ use drowse_powermodel::{Joules, Nanos};
 use drowse_prefetch::{Extent, PAGE_BYTES};
 use slab::Slab;
 
+use self::admission::Admission;
 use self::ahead::Ahead;
 use self::pages::Pages;
 use self::read::{Fill, Read};
@@ -28,7 +29,8 @@ use self::write::WriteRate;
 use self::write_back::WriteBack;
 use crate::bus::{BlockIo, Bus, Message, Tag};
 use crate::flash::ReadCacheMode;
-use crate::{Cause, Config, Kind, Mem, Reason, Status};
+use crate::prices::Prices;
+use crate::{Cause, Config, Kind, Mem, Reason, Status, sectors};
 
 /// The size taken for a disk whose size is unknown: beyond any trace, and safe to add to.
 pub(crate) const UNKNOWN_DISK_BYTES: u64 = 1 << 62;
@@ -52,6 +54,7 @@ pub(crate) struct RamTier {
     /// Reads waiting for a prefetch of their pages, or for scratch memory.
     waiting: VecDeque<Read>,
     ahead: Ahead,
+    admission: Option<Admission>,
     write_behind: Nanos,
     write_rate: WriteRate,
     write_back: WriteBack,
@@ -60,7 +63,7 @@ pub(crate) struct RamTier {
     /// The flash below takes the pages that this tier evicts.
     hands_down: bool,
     flush_rhythm: FlushRhythm,
-    page_energy: Joules,
+    prices: Prices,
     totals: RamTotals,
 }
 
@@ -68,10 +71,16 @@ impl RamTier {
     pub fn new(config: &Config) -> Self {
         let disk = Extent::new(0, config.disk_bytes.unwrap_or(UNKNOWN_DISK_BYTES));
         let pages = Pages::new(config.policy.cache.0 / PAGE_BYTES, disk);
-        let page_energy = Joules(config.profile.page_microjoules.value() / 1e6);
+        let prices = Prices::new(&config.profile);
         let nvcache = &config.policy.nvcache;
+        let has_flash = nvcache.size.0 > 0;
+        let page_price = prices.ram_page + if has_flash { prices.flash_page } else { Joules(0.0) };
         Self {
-            ahead: Ahead::new(config, &pages, page_energy),
+            ahead: Ahead::new(config, &pages, prices),
+            admission: config
+                .policy
+                .selective
+                .then(|| Admission::new(prices, page_price, pages.capacity())),
             pages,
             jobs: Slab::new(),
             fill_bytes: 0,
@@ -79,10 +88,10 @@ impl RamTier {
             write_behind: config.policy.write_behind,
             write_rate: WriteRate::default(),
             write_back: WriteBack::default(),
-            writes_need_drive: nvcache.size.0 == 0,
-            hands_down: nvcache.size.0 > 0 && nvcache.read_cache == ReadCacheMode::Ranked,
+            writes_need_drive: !has_flash,
+            hands_down: has_flash && nvcache.read_cache == ReadCacheMode::Ranked,
             flush_rhythm: FlushRhythm::default(),
-            page_energy,
+            prices,
             totals: RamTotals::default(),
         }
     }
@@ -160,7 +169,7 @@ impl RamTier {
             prefetch_depth_bytes: self.ahead.depth.pages() * PAGE_BYTES,
             ..self.totals
         };
-        (self.page_energy * pages_stored as f64, totals)
+        (self.prices.ram_page * pages_stored as f64, totals)
     }
 
     pub fn restart_totals(&mut self) {
@@ -173,7 +182,7 @@ impl RamTier {
             return Some((slot, None));
         }
         let (slot, evicted) = self.pages.add(page)?;
-        if let Some(old) = evicted.filter(|old| self.hands_down && !old.unread && !old.spent) {
+        if let Some(old) = evicted.filter(|old| self.hands_down && !old.unread && !old.passing) {
             for run in sectors::runs(old.page, old.valid) {
                 let scratch = bus.alloc(run.len);
                 bus.copy(self.pages.mem(slot, run.offset), scratch, run.len);
@@ -183,16 +192,8 @@ impl RamTier {
         Some((slot, evicted.map(|old| old.page)))
     }
 
-    fn start_job(
-        &mut self,
-        bus: &mut Bus,
-        job: Job,
-        kind: Kind,
-        extent: Extent,
-        mem: Mem,
-        cause: Cause,
-    ) {
-        let tag = Tag::Ram(self.jobs.insert(job));
-        bus.send(Message::BelowRam(BlockIo { tag, kind, extent, mem, cause }));
+    /// The tag under which the end of `job` will be heard.
+    fn tag_for(&mut self, job: Job) -> Tag {
+        Tag::Ram(self.jobs.insert(job))
     }
 }

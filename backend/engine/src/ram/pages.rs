@@ -9,8 +9,7 @@ use drowse_prefetch::{Extent, PAGE_BYTES};
 use rustc_hash::FxHashMap;
 
 use super::lists::{End, List, Lists};
-use super::sectors;
-use crate::{Buffer, Mem};
+use crate::{Buffer, Mem, sectors};
 
 /// The masks have a bit for each sector.
 #[derive(Clone, Copy, Default)]
@@ -23,8 +22,8 @@ pub(super) struct Slot {
     pub writing: u8,
     /// Fetched ahead and not read yet.
     pub unread: bool,
-    /// Read by a stream that will not come back to it.
-    pub spent: bool,
+    /// Part of a stream or a bulk write, and so unlikely to be wanted again.
+    pub passing: bool,
     protected_until: Nanos,
 }
 
@@ -125,7 +124,6 @@ impl Pages {
 
     /// Notes a guest's read. A `spent` page becomes the first to evict, any other the last.
     pub fn touch(&mut self, slot: u32, spent: bool) {
-        self[slot].spent = spent;
         if self.lists.list_of(slot).is_some() {
             self.lists.put(slot, List::Evictable, if spent { End::Front } else { End::Back });
         }

@@ -6,9 +6,9 @@ use drowse_powermodel::Nanos;
 use drowse_prefetch::Extent;
 use drowse_prefetch::burst::{Cache, Miss, Sighting};
 
-use super::{Job, RamTier, sectors};
-use crate::bus::{BlockIo, Bus};
-use crate::{Cause, Kind, Mem, Reason, Status};
+use super::{Job, RamTier};
+use crate::bus::{BlockIo, Bus, Message};
+use crate::{Cause, Kind, Mem, Reason, Status, sectors};
 
 /// Misses wait while fills hold this much scratch memory.
 const MAX_FILL_BYTES: u64 = 4 << 20;
@@ -53,6 +53,10 @@ impl RamTier {
         let read = Read { io, sighting: self.ahead.see_read(bus.now, io.extent) };
         let hit = self.try_read(bus, read);
         self.totals.hits += u64::from(hit);
+        if let Some(admission) = self.admission.as_mut().filter(|_| hit && !read.sighting.predicted)
+        {
+            admission.count_hit(bus, io.extent.pages().count() as u64);
+        }
         self.after_read(bus, io.extent, hit);
     }
 
@@ -72,17 +76,34 @@ impl RamTier {
             self.waiting.push_back(read);
             return false;
         }
-        // What is cached now may be written back and evicted before the fill returns.
-        self.copy_cached(bus, read);
         self.totals.misses += 1;
+        self.ahead.see_miss(read.sighting);
         let (counter, reason) = match self.ahead.depth.miss(first, read.sighting.predicted) {
             Miss::Compulsory => (&mut self.totals.compulsory_misses, Reason::CompulsoryMiss),
             Miss::Prefetch => (&mut self.totals.prefetch_misses, Reason::PrefetchMiss),
             Miss::Eviction => (&mut self.totals.eviction_misses, Reason::EvictionMiss),
         };
         *counter += 1;
-        self.start_fill(bus, pages, |_| true, Purpose::Miss(read), cause.because(reason));
+        let cause = cause.because(reason);
+        if self.admits(bus, read) {
+            // What is cached now may be written back and evicted before the fill returns.
+            self.copy_cached(bus, read);
+            self.start_fill(bus, pages, |_| true, Purpose::Miss(read), cause);
+        } else {
+            self.totals.uncached_misses += 1;
+            self.totals.reads_below += 1;
+            self.totals.read_bytes_below += extent.len;
+            bus.send(Message::BelowRam(BlockIo { cause, skips_flash: true, ..read.io }));
+        }
         false
+    }
+
+    /// Whether a miss goes through the cache. It must if the tiers below lack part of its data.
+    fn admits(&mut self, bus: &Bus, Read { io, sighting }: Read) -> bool {
+        let pages = io.extent.pages();
+        sighting.predicted
+            || self.pages.held().range(pages.clone()).next().is_some()
+            || self.admission.as_mut().is_none_or(|admission| admission.admits(bus, pages))
     }
 
     /// Reads `pages` from below, to cache those for which `keep` holds.
@@ -103,14 +124,12 @@ impl RamTier {
         self.fill_bytes += span.len;
         self.totals.reads_below += 1;
         self.totals.read_bytes_below += span.len;
-        self.start_job(
-            bus,
-            Job::Fill(Fill { span, scratch, wanted, purpose }),
-            Kind::Read,
-            span,
-            scratch,
-            cause,
-        );
+        // The planner will fetch the rest of the file, so flash need not guess at it.
+        let skips_flash =
+            self.hands_down && matches!(purpose, Purpose::Miss(read) if read.sighting.predicted);
+        let tag = self.tag_for(Job::Fill(Fill { span, scratch, wanted, purpose }));
+        let read = BlockIo::new(tag, Kind::Read, span, scratch, cause);
+        bus.send(Message::BelowRam(BlockIo { skips_flash, ..read }));
     }
 
     pub(super) fn filled(&mut self, bus: &mut Bus, fill: Fill, status: Status) {
@@ -157,6 +176,7 @@ impl RamTier {
             }
             self.totals.prefetched_pages_used +=
                 u64::from(std::mem::take(&mut self.pages[slot].unread));
+            self.pages[slot].passing = sighting.read_once;
             self.pages.touch(slot, sighting.spent);
         }
     }
@@ -178,7 +198,7 @@ impl RamTier {
         self.pages[slot].valid |= fresh;
         self.totals.pages_stored += 1;
         if let Purpose::Miss(read) = fill.purpose {
-            self.pages[slot].spent = read.sighting.spent;
+            self.pages[slot].passing = read.sighting.read_once;
             return;
         }
         self.pages[slot].unread = true;

@@ -25,6 +25,8 @@ pub struct RamTotals {
     pub prefetch_misses: u64,
     /// Misses on data that had been evicted to make room for prefetching.
     pub eviction_misses: u64,
+    /// Misses that were not cached, because caching had not been paying for itself.
+    pub uncached_misses: u64,
     /// Reads sent to the tier below, for misses and prefetches together.
     pub reads_below: u64,
     pub read_bytes_below: u64,

@@ -3,9 +3,9 @@
 use drowse_powermodel::Nanos;
 use drowse_prefetch::{Extent, PAGE_BYTES};
 
-use super::{Job, RamTier, sectors};
+use super::{Job, RamTier};
 use crate::bus::{BlockIo, Bus, Message};
-use crate::{Kind, Mem, Reason, Status};
+use crate::{Kind, Mem, Reason, Status, sectors};
 
 /// At most one part in this many of the cache holds unwritten data.
 const HELD_SHARE: u64 = 2;
@@ -51,10 +51,9 @@ impl RamTier {
         self.write_rate.count(bus.now, new);
         if !within_share || new > self.pages.room(bus.now) {
             self.totals.writes_without_room += 1;
-            return self.pass_change_down(
-                bus,
-                BlockIo { cause: io.cause.because(Reason::WriteBufferFull), ..io },
-            );
+            let cause = io.cause.because(Reason::WriteBufferFull);
+            let skips_flash = self.holds_too_much_to_log();
+            return self.pass_change_down(bus, BlockIo { cause, skips_flash, ..io });
         }
         self.outdate_fills(io.extent);
         for page in io.extent.pages() {
@@ -113,7 +112,7 @@ impl RamTier {
         }
         self.pages[slot].valid |= mask;
         self.pages[slot].dirty |= mask;
-        (self.pages[slot].unread, self.pages[slot].spent) = (false, false);
+        (self.pages[slot].unread, self.pages[slot].passing) = (false, false);
         self.pages.refile(slot);
         self.totals.pages_stored += 1;
         self.write_back.due_by(bus.now + self.write_behind);

@@ -7,9 +7,9 @@ use std::collections::VecDeque;
 use drowse_powermodel::Nanos;
 use drowse_prefetch::Extent;
 
-use super::{Job, RamTier, sectors};
+use super::{Job, RamTier};
 use crate::bus::{BlockIo, Bus, MAX_PIECE_BYTES, Message, Tag};
-use crate::{Buffer, Cause, Kind, Mem, Reason, Status};
+use crate::{Buffer, Cause, Kind, Mem, Reason, Status, sectors};
 
 /// Enough to keep the drive busy, and few enough that a read is not stuck behind them.
 const MAX_WRITES_OUT: usize = 2;
@@ -18,6 +18,7 @@ struct Round {
     /// Each page left, and the sectors of it that this round has not looked at.
     pages: VecDeque<(u64, u8)>,
     cause: Cause,
+    skips_flash: bool,
     flushes: Vec<Tag>,
     out: usize,
     status: Status,
@@ -77,9 +78,16 @@ impl RamTier {
         }
     }
 
+    /// The log is a detour, worth taking only to save a wake-up that costs more.
+    pub(super) fn holds_too_much_to_log(&self) -> bool {
+        self.prices.logged_page * self.pages.held().len() as f64 > self.prices.wake
+    }
+
     pub(super) fn start_round(&mut self, bus: &mut Bus, cause: Cause, flushes: Vec<Tag>) {
         let pages = self.pages.held().iter().map(|&page| (page, u8::MAX)).collect();
-        self.write_back.round = Some(Round { pages, cause, flushes, out: 0, status: Status::Ok });
+        let skips_flash = cause.reason == Reason::Shutdown || self.holds_too_much_to_log();
+        self.write_back.round =
+            Some(Round { pages, cause, skips_flash, flushes, out: 0, status: Status::Ok });
         self.write_back.due = None;
         self.continue_round(bus);
     }
@@ -106,7 +114,7 @@ impl RamTier {
         while round.out < MAX_WRITES_OUT
             && let Some(extent) = self.next_dirty_run(&mut round.pages)
         {
-            self.write_out(bus, extent, round.cause);
+            self.write_out(bus, extent, &round);
             round.out += 1;
         }
         if round.out > 0 {
@@ -118,14 +126,9 @@ impl RamTier {
             round.flushes.into_iter().for_each(|tag| bus.finish(tag, Status::Failed));
         } else if !round.flushes.is_empty() {
             let no_data = Mem::start_of(Buffer::Cache);
-            self.start_job(
-                bus,
-                Job::Flush(round.flushes),
-                Kind::Flush,
-                Extent::default(),
-                no_data,
-                round.cause,
-            );
+            let tag = self.tag_for(Job::Flush(round.flushes));
+            let flush = BlockIo::new(tag, Kind::Flush, Extent::default(), no_data, round.cause);
+            bus.send(Message::BelowRam(flush));
         }
         let next = std::mem::take(&mut self.write_back.next_flushes);
         if let Some(first) = next.first() {
@@ -154,7 +157,7 @@ impl RamTier {
         all
     }
 
-    fn write_out(&mut self, bus: &mut Bus, extent: Extent, cause: Cause) {
+    fn write_out(&mut self, bus: &mut Bus, extent: Extent, round: &Round) {
         let scratch = bus.alloc(extent.len);
         for page in extent.pages() {
             let slot = self.pages.find(page).expect("a dirty page stays cached");
@@ -168,15 +171,11 @@ impl RamTier {
             }
             self.pages[slot].dirty &= !mask;
             self.pages[slot].writing |= mask;
+            self.pages[slot].passing = round.skips_flash;
         }
         self.totals.written_back_bytes += extent.len;
-        self.start_job(
-            bus,
-            Job::WriteBack { extent, scratch },
-            Kind::Write,
-            extent,
-            scratch,
-            cause,
-        );
+        let tag = self.tag_for(Job::WriteBack { extent, scratch });
+        let write = BlockIo::new(tag, Kind::Write, extent, scratch, round.cause);
+        bus.send(Message::BelowRam(BlockIo { skips_flash: round.skips_flash, ..write }));
     }
 }

@@ -56,7 +56,7 @@ impl Trial<'_> {
         let (plan, preset) = (self.plan, self.policy.preset);
         fs::create_dir_all(out).doing("make", out)?;
         let with_agent = !plan.options.no_agent;
-        let mut server = Server::start(self.serve_command(), self.policy, with_agent)?;
+        let mut server = Server::start(self.serve_command(stage), self.policy, with_agent)?;
         let mut guest = plan.guest(stage, &self.experiment.drowse)?.disk(server.disk_socket());
         if with_agent {
             guest = guest.vsock(server.vsock_socket());
@@ -106,7 +106,7 @@ impl Trial<'_> {
         Ok(report)
     }
 
-    fn serve_command(&self) -> Command {
+    fn serve_command(&self, stage: Stage) -> Command {
         let mut serve = Command::new(&self.experiment.drowse);
         serve.arg("serve").arg(format!("--name={}", self.plan.name));
         serve.args(["--speed", &self.plan.speed.to_string()]);
@@ -117,6 +117,8 @@ impl Trial<'_> {
             }
             Subject::Workload(_) => serve.arg(self.scratch_file(DISK)),
         };
+        // A training run's disk is used again, and needs its mark to keep the read cache warm.
+        serve.args((stage == Stage::Measured).then_some("--scratch"));
         let nvcache = (self.policy.nvcache.size.0 > 0).then_some(("--nvcache", "nvcache"));
         for (flag, kind) in
             [("--report", REPORT), ("--record", RECORDING)].into_iter().chain(nvcache)

@@ -90,7 +90,7 @@ impl Watch<'_> {
             match message {
                 Message::Start(time) => {
                     guest_start_s = time;
-                    self.server.control().command(Command::StartMeasuring)?;
+                    self.server.control().command(Command::StartAfresh)?;
                     started = Some(Instant::now());
                 }
                 Message::Ran(time) => {

@@ -12,7 +12,7 @@ use std::io;
 use std::sync::Arc;
 
 use drowse_control::{Request, Response};
-use drowse_engine::{Action, Command, Completion, Engine, Op, Status};
+use drowse_engine::{Action, Completion, Engine, Op, Status};
 use drowse_link::{Incoming, Link};
 use drowse_nvcache::NvCache;
 use drowse_powermodel::Nanos;
@@ -112,7 +112,7 @@ impl Core {
             }
             Request::Command(command) => {
                 self.observers.record(|recorder| recorder.command(now, command));
-                if command == Command::StartMeasuring {
+                if command.restarts_totals() {
                     self.hurried = Nanos::ZERO;
                 }
                 self.engine.command(now, command);

@@ -3,14 +3,14 @@
 use drowse_prefetch::{Extent, PAGE_BYTES, SECTOR_BYTES};
 
 /// The sectors of `page` that `extent` covers. The extent must be whole sectors.
-pub(super) fn covered(page: u64, extent: Extent) -> u8 {
+pub(crate) fn covered(page: u64, extent: Extent) -> u8 {
     let Some(part) = Extent::of_pages(page..page + 1).overlap(extent) else { return 0 };
     let (first, count) = (part.offset % PAGE_BYTES / SECTOR_BYTES, part.len / SECTOR_BYTES);
     (((1u16 << count) - 1) << first) as u8
 }
 
 /// Each unbroken run of the sectors in `mask`, as bytes of the disk.
-pub(super) fn runs(page: u64, mut mask: u8) -> impl Iterator<Item = Extent> {
+pub(crate) fn runs(page: u64, mut mask: u8) -> impl Iterator<Item = Extent> {
     std::iter::from_fn(move || {
         if mask == 0 {
             return None;

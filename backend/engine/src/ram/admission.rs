@@ -1,0 +1,70 @@
+//! Whether a miss is worth caching. A page costs energy to keep, and under a scan or scattered reads of
+//! a drive that never rests, none is ever read again.
+//!
+//! Keeping is paid for from a balance, which hits and wake-ups refill. When that is spent, a miss
+//! passes through uncached and only its address is kept, so that it is admitted if it comes again.
+
+use std::ops::Range;
+
+use drowse_powermodel::{Joules, Nanos};
+
+use crate::bus::{Bus, Posture};
+use crate::prices::Prices;
+use crate::recent::RecentPages;
+
+/// The opening balance and the most that can be saved up, in wake-ups.
+const OPENING: f64 = 0.5;
+const MOST: f64 = 2.0;
+/// What a read adds, in wake-ups, if it finds the drive asleep: there is then a sleep to protect.
+const ASLEEP: f64 = 0.1;
+/// The share of standby power that is paid in all the time.
+const INCOME: f64 = 0.02;
+
+pub(super) struct Admission {
+    prices: Prices,
+    /// The price of keeping a page, in every tier that will.
+    page_price: Joules,
+    balance: Joules,
+    paid_until: Nanos,
+    /// The last misses, as many as the cache holds.
+    missed: RecentPages,
+}
+
+impl Admission {
+    pub fn new(prices: Prices, page_price: Joules, capacity_pages: u64) -> Self {
+        Self {
+            prices,
+            page_price,
+            balance: prices.wake * OPENING,
+            paid_until: Nanos::ZERO,
+            missed: RecentPages::new(capacity_pages),
+        }
+    }
+
+    /// Takes in what a hit on pages kept earlier has saved.
+    pub fn count_hit(&mut self, bus: &Bus, pages: u64) {
+        self.pay_in(bus, self.prices.seek + self.prices.drive_page * pages as f64);
+    }
+
+    pub fn admits(&mut self, bus: &Bus, pages: Range<u64>) -> bool {
+        self.pay_in(bus, Joules(0.0));
+        let price = self.page_price * (pages.end - pages.start) as f64;
+        let is_paid = price <= self.balance;
+        if is_paid {
+            self.balance = self.balance - price;
+        }
+        // Neighbouring reads may share a page at each end, which is no sign of reuse.
+        let came_before = self.missed.contains(pages.start.midpoint(pages.end));
+        self.missed.extend(pages);
+        is_paid || came_before
+    }
+
+    fn pay_in(&mut self, bus: &Bus, saved: Joules) {
+        let elapsed = bus.now - std::mem::replace(&mut self.paid_until, bus.now);
+        let asleep = bus.posture == Posture::Down;
+        let sum = saved
+            + self.prices.standby * elapsed * INCOME
+            + self.prices.wake * if asleep { ASLEEP } else { 0.0 };
+        self.balance = Joules((self.balance + sum).0.min(self.prices.wake.0 * MOST));
+    }
+}
