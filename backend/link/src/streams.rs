@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind, Read};
 use std::os::unix::net::UnixListener;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
@@ -18,6 +19,8 @@ use crate::session::{Session, Transport};
 /// `VMADDR_CID_ANY` in `linux/vm_sockets.h`.
 const ANY_CID: u32 = u32::MAX;
 const READ_BYTES: usize = 64 << 10;
+/// Accepting fails when the process is out of file descriptors, which may pass.
+const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 
 pub(crate) struct Listener {
     socket: Socket,
@@ -37,8 +40,17 @@ impl Listener {
         Ok(Self { socket, only_cid: Some(guest_cid) })
     }
 
+    /// A caller that cannot be taken stays queued and would end every poll at once, so that pauses.
+    fn next_caller(&self) -> Option<(Socket, SockAddr)> {
+        let result = self.socket.accept();
+        if result.as_ref().is_err_and(|error| error.kind() != ErrorKind::WouldBlock) {
+            thread::sleep(ACCEPT_RETRY);
+        }
+        result.ok()
+    }
+
     fn accept(&self, hub: &Arc<Hub>) -> Option<Connection> {
-        let (socket, peer) = self.socket.accept().ok()?;
+        let (socket, peer) = self.next_caller()?;
         if peer.as_vsock_address().map(|(cid, _)| cid) != self.only_cid {
             hub.count(|counters| counters.refused += 1);
             return None;
@@ -108,5 +120,18 @@ fn serve(listeners: &[Listener], hub: &Arc<Hub>, bell: &Bell) -> io::Result<()> 
             }
             connections.push_back(connection);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failed_accept_is_not_retried_at_once() {
+        let not_listening = Socket::new(Domain::UNIX, Type::STREAM, None).unwrap();
+        let began = std::time::Instant::now();
+        assert!(Listener { socket: not_listening, only_cid: None }.next_caller().is_none());
+        assert!(began.elapsed() >= ACCEPT_RETRY);
     }
 }
