@@ -10,7 +10,7 @@ use crate::devices::Devices;
 use crate::error::Position;
 use crate::formats::{self, Context, Reader, Row};
 use crate::input::Input;
-use crate::limits::{MAX_SPAN, check_request};
+use crate::limits::{MAX_SPAN, MAX_TRANSFER_GIB, check_request};
 use crate::{Options, Place, TraceError};
 
 const DEFAULT_REORDER: usize = 8192;
@@ -156,7 +156,8 @@ impl BlockTrace {
         if row.kind == Kind::Flush {
             row.extent = Extent::default();
         }
-        check_request(row.kind, row.extent).map_err(|problem| self.place().bad_line(problem))?;
+        check_request(row.kind, row.extent, MAX_TRANSFER_GIB)
+            .map_err(|problem| self.place().bad_line(problem))?;
         self.check_time(row.time)?;
         self.has_issues |= !row.is_queued;
         if self.window.back().is_none_or(|last| last.time <= row.time) {

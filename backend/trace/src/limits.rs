@@ -8,14 +8,19 @@ pub(crate) const MAX_LINE_BYTES: usize = 64 << 10;
 pub(crate) const MAX_DEVICES: usize = 65_536;
 pub(crate) const MAX_DEVICE_NAME_BYTES: usize = 255;
 pub(crate) const MAX_SPAN: Nanos = Nanos::from_secs(3650 * 86_400);
-const MAX_TRANSFER: ByteSize = ByteSize(1 << 30);
+pub(crate) const MAX_TRANSFER_GIB: u64 = 1;
+/// A recording must hold whatever a guest can ask, and a virtio chain may be this long.
+pub(crate) const MAX_RECORDED_TRANSFER_GIB: u64 = 4;
 const MAX_ADDRESS: ByteSize = ByteSize(1 << 50);
 
 /// Says why no disk could have been asked this, if none could.
 #[inline]
-pub(crate) fn check_request(kind: Kind, extent: Extent) -> Result<(), String> {
-    if extent.len > MAX_TRANSFER.0 && matches!(kind, Kind::Read | Kind::Write) {
-        return Err(format!("a transfer of {} bytes is over the limit of 1 GiB", extent.len));
+pub(crate) fn check_request(kind: Kind, extent: Extent, max_gib: u64) -> Result<(), String> {
+    if extent.len > max_gib << 30 && matches!(kind, Kind::Read | Kind::Write) {
+        return Err(format!(
+            "a transfer of {} bytes is over the limit of {max_gib} GiB",
+            extent.len
+        ));
     }
     if extent.end() > MAX_ADDRESS.0 {
         return Err(format!("a request ends at byte {}, past the limit of 1 PiB", extent.end()));

@@ -10,7 +10,7 @@ use super::{Entry, KINDS, MAX_PAYLOAD_BYTES, Record, SEGMENT_BYTES, tag, unzigza
 use crate::TraceError;
 use crate::error::Position;
 use crate::input::Input;
-use crate::limits::{MAX_SPAN, check_request};
+use crate::limits::{MAX_RECORDED_TRANSFER_GIB, MAX_SPAN, check_request};
 
 /// This much holds any segment but one that ends in a long payload, so it is tried first.
 const USUAL_BYTES: usize = 2 * SEGMENT_BYTES;
@@ -125,7 +125,7 @@ impl Decoder {
                     KINDS[usize::from(tag & tag::KIND)],
                     Extent::new(offset, len.saturating_mul(unit)),
                 );
-                check_request(kind, extent).map_err(Stop::Damaged)?;
+                check_request(kind, extent, MAX_RECORDED_TRANSFER_GIB).map_err(Stop::Damaged)?;
                 (state.end, state.requests) = (extent.end(), state.requests + 1);
                 let write_through = tag & tag::WRITE_THROUGH != 0;
                 keep(Entry::Request { kind, extent, write_through, queued });

@@ -1,6 +1,6 @@
 //! Our own recordings.
 
-use drowse_engine::{Action, Command, Config, Engine, Policy, Request};
+use drowse_engine::{Action, Command, Config, Engine, Kind, Policy, Request};
 use drowse_powermodel::{Nanos, Profile};
 use drowse_prefetch::{Extent, FileHint, Hint};
 use drowse_trace::{Entry, Header, Recorder, Trace, TraceError};
@@ -115,4 +115,20 @@ fn a_full_disk_is_reported_once_and_stops_the_recording() {
     assert!(recorder.flush().is_err());
     recorder.mark(Nanos::ZERO, "more");
     assert!(!recorder.has_unwritten() && recorder.finish(Nanos::ZERO).is_ok());
+}
+
+#[test]
+fn the_longest_request_that_a_guest_can_send_is_read_back() {
+    let (mut bytes, extent) = (Vec::new(), Extent::new(0, (4 << 30) - 512));
+    let mut recorder = Recorder::new(&mut bytes, &header()).unwrap();
+    let arrived = Nanos::ZERO;
+    recorder.request(
+        arrived,
+        &Request { id: 1, kind: Kind::Read, extent, write_through: false, arrived },
+    );
+    recorder.finish(arrived).unwrap();
+    drop(recorder);
+    assert!(
+        matches!(read(&bytes).unwrap().0[0].1, Entry::Request { extent: read, .. } if read == extent)
+    );
 }
