@@ -2,20 +2,22 @@
 
 use std::fs;
 
-use crate::{Desk, assert_refused};
+use drowse_testkit::assert_fails;
+
+use crate::Desk;
 
 #[test]
 fn a_missing_qemu_names_its_package() {
     let desk = Desk::new();
     let mut run = desk.write("a.sh", "").command("--script a.sh");
     run.env("PATH", "/nowhere");
-    assert_refused(run, 1, &["qemu-system-x86_64 is not installed", "install qemu-system-x86"]);
+    assert_fails(&mut run, 1, &["qemu-system-x86_64 is not installed", "install qemu-system-x86"]);
     assert!(!desk.path("out").exists());
 }
 
 #[test]
 fn an_unknown_workload_lists_the_known_ones() {
-    assert_refused(Desk::new().command("mepg"), 2, &["mepg", "mpeg", "--script"]);
+    assert_fails(&mut Desk::new().command("mepg"), 2, &["mepg", "mpeg", "--script"]);
 }
 
 #[test]
@@ -29,7 +31,7 @@ fn impossible_options_are_bad_usage() {
         ("--policy bursty,bursty", "twice"),
         ("--spindown oracle", "replay only"),
     ] {
-        assert_refused(Desk::new().command(&format!("mpeg {words}")), 2, &[phrase]);
+        assert_fails(&mut Desk::new().command(&format!("mpeg {words}")), 2, &[phrase]);
     }
 }
 
@@ -43,15 +45,15 @@ fn a_missing_input_is_named() {
         "--script a.sh --program absent",
         "--script a.sh --data absent",
     ] {
-        assert_refused(desk.command(words), 1, &["\"absent\""]);
+        assert_fails(&mut desk.command(words), 1, &["\"absent\""]);
     }
 }
 
 #[test]
 fn an_impossible_profile_is_refused_before_any_guest_boots() {
     let desk = Desk::new();
-    assert_refused(
-        desk.write("p.toml", "format = 1").command("mpeg --disk p.toml"),
+    assert_fails(
+        &mut desk.write("p.toml", "format = 1").command("mpeg --disk p.toml"),
         1,
         &["p.toml"],
     );
@@ -63,8 +65,8 @@ fn a_qcow2_image_is_refused_as_raw() {
     let desk = Desk::new();
     let mut image = b"QFI\xfb\0\0\0\x03".to_vec();
     image.resize(1 << 20, 0);
-    assert_refused(
-        desk.write("vm.qcow2", image).command("--image vm.qcow2"),
+    assert_fails(
+        &mut desk.write("vm.qcow2", image).command("--image vm.qcow2"),
         1,
         &["\"vm.qcow2\"", "--format qcow2"],
     );
@@ -74,7 +76,11 @@ fn a_qcow2_image_is_refused_as_raw() {
 fn an_input_that_a_result_would_overwrite_is_refused() {
     let desk = Desk::new();
     desk.write("out/baseline.img", "mine");
-    assert_refused(desk.command("mpeg --data out/baseline.img --keep-disk"), 2, &["another --out"]);
+    assert_fails(
+        &mut desk.command("mpeg --data out/baseline.img --keep-disk"),
+        2,
+        &["another --out"],
+    );
     assert_eq!(fs::read(desk.path("out/baseline.img")).unwrap(), b"mine");
 }
 
@@ -82,7 +88,7 @@ fn an_input_that_a_result_would_overwrite_is_refused() {
 fn too_little_memory_says_how_much_is_needed() {
     let desk = Desk::new();
     let run = desk.write("a.sh", "").command("--script a.sh --memory 64M --disk-size 16M");
-    assert_refused(run, 1, &["of memory to boot, not 64M"]);
+    assert_fails(&mut run, 1, &["of memory to boot, not 64M"]);
 }
 
 #[test]
@@ -90,7 +96,7 @@ fn a_failing_preparation_is_quoted() {
     let desk = Desk::new();
     desk.write("job/workload.toml", "format = 1").write("job/run.sh", "");
     let run = desk.write("job/prepare.sh", "echo out of film; false; echo on").command("job");
-    assert_refused(run, 1, &["prepare.sh", "out of film"]);
+    assert_fails(&mut run, 1, &["prepare.sh", "out of film"]);
 }
 
 #[test]
@@ -99,5 +105,5 @@ fn an_image_that_cannot_boot_fails_instead_of_waiting() {
     let run = desk
         .write("blank.img", vec![0; 1 << 20])
         .command("--image blank.img --memory 64M --timeout 2m");
-    assert_refused(run, 1, &["nothing to boot", "UEFI"]);
+    assert_fails(&mut run, 1, &["nothing to boot", "UEFI"]);
 }

@@ -51,12 +51,3 @@ impl Desk {
         self.report(report).workload.unwrap().metrics[name]
     }
 }
-
-/// Checks that `command` exits with `status` and a message that holds each of `phrases`.
-#[track_caller]
-fn assert_refused(mut command: Command, status: i32, phrases: &[&str]) {
-    let output = command.output().unwrap();
-    let message = String::from_utf8_lossy(&output.stderr);
-    assert_eq!(output.status.code(), Some(status), "{message}");
-    assert!(phrases.iter().all(|phrase| message.contains(phrase)), "{message}");
-}

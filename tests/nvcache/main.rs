@@ -10,7 +10,7 @@ mod workloads;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-use drowse_testkit::{Rig, Server, pattern};
+use drowse_testkit::{Rig, Server, outcome, pattern};
 use serde_json::Value;
 
 const MIB: u64 = 1 << 20;
@@ -58,8 +58,8 @@ fn overwrite(rig: &Rig, name: &str, offset: u64, bytes: &[u8]) {
 
 /// Runs `drowse nvcache`, and returns whether it succeeded and all that it printed.
 fn nvcache(rig: &Rig, args: &str) -> (bool, String) {
-    let output = rig.drowse(&["nvcache"]).args(args.split(' ')).output().unwrap();
-    (output.status.success(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+    let (status, text) = outcome(rig.drowse(&["nvcache"]).args(args.split(' ')));
+    (status == 0, text)
 }
 
 fn succeeds(rig: &Rig, args: &str) -> String {

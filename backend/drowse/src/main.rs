@@ -1,6 +1,7 @@
 //! The `drowse` command: parses arguments, runs one subcommand and sets the exit status.
 
 mod commands;
+mod files;
 mod policy;
 mod trace;
 

@@ -1,6 +1,5 @@
 //! The options and checks for reading a trace, shared by `replay` and `sweep`.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use drowse_powermodel::ByteSize;
@@ -8,6 +7,7 @@ use drowse_replay::{Input, Pacing, ReplayError, find_source, shipped_names};
 use drowse_trace::{Columns, Source, TimeUnit};
 
 use crate::Usage;
+use crate::files::identity;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Reading the trace")]
@@ -74,9 +74,6 @@ pub fn failure(error: ReplayError) -> anyhow::Error {
 
 /// Refuses an output that is the trace or one of the other `inputs`, under any name.
 pub fn check_output(output: &Path, source: &Source, inputs: &[&Path]) -> Result<(), Usage> {
-    let identity = |path: &Path| {
-        path.metadata().ok().filter(|file| file.is_file()).map(|file| (file.dev(), file.ino()))
-    };
     let stdin = (*source == Source::Stdin).then_some(Path::new("/dev/stdin"));
     let mut all =
         source.files().iter().map(PathBuf::as_path).chain(stdin).chain(inputs.iter().copied());

@@ -18,6 +18,6 @@ mod words;
 
 pub use export::{CsvTable, csv, prometheus};
 pub use page::page;
-pub use terminal::{comparison, everything, print, summary, sweep_table, what_if_table};
+pub use terminal::{comparison, everything, print, summary, sweep_table};
 pub use top::{Source, status_table, top};
 pub use verdicts::verdicts;

@@ -55,10 +55,6 @@ pub fn everything(reports: &[Report]) -> String {
     lay_out(reports, of_report, |group| vec![tables::details(group), tables::settings(group)])
 }
 
-pub fn what_if_table(what_if: &WhatIf) -> String {
-    tables::what_if(what_if).text()
-}
-
 pub fn sweep_table(sweep: &Sweep) -> String {
     tables::sweep(sweep).text()
 }

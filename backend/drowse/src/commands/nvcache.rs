@@ -8,8 +8,8 @@ use drowse_prefetch::Extent;
 use drowse_report::text::printable;
 use drowse_store::{Access, Format, Image};
 
-use super::serve::FormatArg;
 use crate::Usage;
+use crate::files::FormatArg;
 
 #[derive(clap::Args)]
 pub struct Args {

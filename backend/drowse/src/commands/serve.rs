@@ -5,9 +5,10 @@ use std::path::{Path, PathBuf};
 
 use drowse_engine::{Preset, Timing};
 use drowse_powermodel::Nanos;
-use drowse_server::{Access, Format, Server, ServerError, Settings};
+use drowse_server::{Access, Server, ServerError, Settings};
 
 use crate::Usage;
+use crate::files::FormatArg;
 use crate::policy::PolicyArgs;
 
 /// Model time is 64 bits of nanoseconds, which lasts three weeks at the top speed.
@@ -80,26 +81,6 @@ pub struct Args {
     policy: Option<Preset>,
     #[command(flatten)]
     parts: PolicyArgs,
-}
-
-#[derive(Clone, Copy, clap::ValueEnum)]
-pub(super) enum FormatArg {
-    /// Byte for byte; a file with a qcow2 header is refused
-    Raw,
-    /// QEMU's copy-on-write format, with any backing files
-    Qcow2,
-    /// Byte for byte, whatever its header
-    ForceRaw,
-}
-
-impl From<FormatArg> for Format {
-    fn from(format: FormatArg) -> Self {
-        match format {
-            FormatArg::Raw => Self::Raw,
-            FormatArg::Qcow2 => Self::Qcow2,
-            FormatArg::ForceRaw => Self::ForceRaw,
-        }
-    }
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]

@@ -84,11 +84,6 @@ impl<W: Write> Recorder<W> {
         self.json(tag::MARK, now, &name);
     }
 
-    /// Whether a crash would now lose any records.
-    pub fn has_unwritten(&self) -> bool {
-        self.out.is_some() && !self.buffer.is_empty()
-    }
-
     /// Writes out what is buffered. An error is returned once.
     pub fn flush(&mut self) -> io::Result<()> {
         self.write_buffer();

@@ -114,7 +114,7 @@ fn a_full_disk_is_reported_once_and_stops_the_recording() {
     recorder.mark(Nanos::ZERO, &"x".repeat(1000));
     assert!(recorder.flush().is_err());
     recorder.mark(Nanos::ZERO, "more");
-    assert!(!recorder.has_unwritten() && recorder.finish(Nanos::ZERO).is_ok());
+    assert!(recorder.flush().is_ok() && recorder.finish(Nanos::ZERO).is_ok());
 }
 
 #[test]

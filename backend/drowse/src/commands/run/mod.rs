@@ -4,7 +4,6 @@ mod policies;
 mod spread;
 
 use std::num::NonZeroUsize;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
@@ -14,6 +13,7 @@ use drowse_report::Report;
 use drowse_report::text::printable;
 
 use crate::Usage;
+use crate::files::identity;
 use crate::policy::PolicyArgs;
 
 const SUITE: &str = "suite";
@@ -178,7 +178,6 @@ impl Args {
         comparisons: &[Comparison],
         page: &Path,
     ) -> Result<(), Usage> {
-        let identity = |path: &Path| path.metadata().ok().map(|meta| (meta.dev(), meta.ino()));
         let mut outputs = Vec::from_iter(identity(page));
         for Comparison { policies, outs, .. } in comparisons {
             let files = outs.iter().flat_map(|out| {
