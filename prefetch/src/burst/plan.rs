@@ -34,6 +34,8 @@ pub(super) struct Want<'a> {
     pub keep_until: Nanos,
     /// If not, its pages are kept where they are cached, and not fetched where they are not.
     pub fetch: bool,
+    /// It will be read in one go, so having only part of it puts no wake-up off.
+    pub whole: bool,
 }
 
 impl Want<'_> {
@@ -66,18 +68,24 @@ impl Plan {
     /// Plans to fill `budget` pages with what is needed soonest, and protects what is there already.
     pub fn new(
         now: Nanos,
-        wants: &[Want<'_>],
+        mut wants: Vec<Want<'_>>,
         budget: u64,
         terms: &Terms,
         cache: &mut impl Cache,
     ) -> Self {
-        let horizon = horizon(now, wants, budget, terms.break_even);
+        // Memory for part of such a file goes to the steady readers instead, in case it comes late.
+        let reach = horizon(now, &wants, budget, terms.break_even);
+        wants.retain(|want| {
+            let fits = want.pages_before(reach) == want.places.end - want.places.start;
+            !want.whole || fits || want.due <= now
+        });
+        let horizon = horizon(now, &wants, budget, terms.break_even);
         cache.release_all();
         let mut stretches = Vec::new();
         let mut from = now;
         for to in SWEEPS.map(|within| (now + within).min(horizon)) {
             let sweep = stretches.len();
-            for want in wants {
+            for want in &wants {
                 let (first, last) = (want.pages_before(from), want.pages_before(to));
                 if first == last {
                     continue;

@@ -99,13 +99,15 @@ impl Planner {
     pub fn plan(&mut self, now: Nanos, budget: u64, cache: &mut impl Cache) {
         self.files.remove_expired(now);
         let mut wants = Vec::new();
+        let passed = self.files.passed();
         for (source, schedule) in self.files.scheduled(now) {
+            wants.extend(source.keep(now, &schedule).filter(|_| !passed.contains(&source.id)));
             source.wants(now, &schedule, &mut wants);
         }
         self.streams.wants(now, &mut wants);
         // Keeping is a precaution, and must leave room for what is sure to be read.
         wants.retain(|want| want.fetch || want.places.end - want.places.start <= budget / 2);
-        self.plan = Plan::new(now, &wants, budget, &self.terms, cache);
+        self.plan = Plan::new(now, wants, budget, &self.terms, cache);
         self.stale = false;
     }
 

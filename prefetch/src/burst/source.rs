@@ -140,7 +140,8 @@ impl Source {
 
     /// Whether a page that has been read is done with.
     pub fn spends_pages(&self) -> bool {
-        self.is_read_once() && !self.gulping
+        let may_gulp = (self.pages_read..self.layout.len()).contains(&GULP_PAGES);
+        self.is_read_once() && !self.gulping && !may_gulp
     }
 
     pub fn is_read_once(&self) -> bool {
@@ -239,6 +240,20 @@ impl Source {
         Schedule { pace: 0.0, end: end.max(now), stopped, ..schedule }
     }
 
+    /// What the guest has swallowed of it, while its program may have that read again.
+    pub fn keep(&self, now: Nanos, schedule: &Schedule) -> Option<Want<'_>> {
+        (self.gulping && schedule.end > now).then(|| Want {
+            layout: &self.layout,
+            places: 0..self.cursor(),
+            due: now,
+            pace: 0.0,
+            trusted: true,
+            keep_until: schedule.end,
+            fetch: false,
+            whole: false,
+        })
+    }
+
     /// Adds what it will need, and when.
     pub fn wants<'a>(&'a self, now: Nanos, schedule: &Schedule, wants: &mut Vec<Want<'a>>) {
         let (start, len) = (schedule.start.max(now), self.layout.len());
@@ -250,10 +265,8 @@ impl Source {
             trusted,
             keep_until: schedule.end,
             fetch: true,
+            whole: schedule.gulps,
         };
-        if self.gulping && schedule.end > now {
-            wants.push(Want { fetch: false, ..part(0..self.cursor(), now, 0.0, true) });
-        }
         let mut want = |places: Range<u64>, due: Nanos, pace: f64, trusted: bool| {
             wants.extend((!places.is_empty()).then(|| part(places, due, pace, trusted)));
         };

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use drowse_powermodel::Nanos;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::layout::Run;
 use super::source::{Schedule, Source};
@@ -97,6 +97,15 @@ impl Sources {
 
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Source> {
         self.files.values_mut()
+    }
+
+    /// The ids of the files whose successors have begun.
+    pub fn passed(&self) -> FxHashSet<u64> {
+        self.files
+            .values()
+            .filter(|source| source.was_read())
+            .filter_map(|source| source.after)
+            .collect()
     }
 
     /// Every file with its schedule.

@@ -111,6 +111,7 @@ impl Streams {
                     trusted: true,
                     keep_until: due,
                     fetch: true,
+                    whole: false,
                 });
             }
         }

@@ -153,21 +153,35 @@ fn the_next_file_of_a_playlist_is_fetched_only_after_all_of_the_first() {
     assert_eq!(planner.outlook(at(1)), Outlook { fetch_by: Some(at(122)), confident: true });
 }
 
-#[test]
-fn a_file_that_the_guest_swallows_whole_is_kept_until_its_turn_is_over() {
-    let (mut planner, mut cache) = (planner(256), Pages::default());
+/// Six files of 2,000 pages, of which the guest swallows the first at once and the second after `turn_s`.
+fn swallowing(turn_s: u64) -> Planner {
+    let mut planner = planner(256);
     for id in 0..6u64 {
         let hint =
             FileHint { after: id.checked_sub(1), ..file(id, id * 2000..id * 2000 + 2000, 0.0) };
         planner.hint(at(0), &Hint::File(hint)).unwrap();
     }
     for page in (0..4000).step_by(100) {
-        planner.read(at(page / 2000 * 70), Extent::of_pages(page..page + 100));
+        let sighting = planner.read(at(page / 2000 * turn_s), Extent::of_pages(page..page + 100));
+        assert!(!sighting.spent, "page {page} may be read again");
     }
+    planner
+}
+
+#[test]
+fn a_file_that_the_guest_swallows_whole_is_kept_until_its_turn_is_over() {
+    let (mut planner, mut cache) = (swallowing(70), Pages::default());
     burst(&mut planner, at(80), 6000, &mut cache);
     assert_eq!(cache.protected, (2000..8000).collect());
     assert_eq!(cache.held, (4000..8000).collect());
     assert_eq!(planner.outlook(at(80)).fetch_by, Some(at(280)));
+}
+
+#[test]
+fn a_swallowed_file_is_let_go_when_the_next_begins_early_and_none_is_fetched_in_part() {
+    let (mut planner, mut cache) = (swallowing(3), Pages::default());
+    burst(&mut planner, at(4), 7000, &mut cache);
+    assert_eq!(cache.protected, (2000..8000).collect());
 }
 
 #[test]
@@ -211,6 +225,17 @@ fn a_steady_reader_is_found_without_hints_and_forgotten_when_it_stops() {
     assert_eq!(cache.held, (160..3360).collect());
     assert_eq!(planner.outlook(at(4)), Outlook { fetch_by: Some(at(105)), confident: true });
     assert_eq!(planner.outlook(at(20)), Outlook::default());
+}
+
+#[test]
+fn a_run_among_many_scattered_misses_is_not_taken_for_a_stream() {
+    let mut planner = planner(256);
+    for second in 0..5 {
+        assert!(
+            !planner.read(at(second), Extent::of_pages(second * 32..second * 32 + 32)).predicted
+        );
+        (0..50).for_each(|_| planner.count_stray_miss());
+    }
 }
 
 #[test]
