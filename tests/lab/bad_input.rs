@@ -87,7 +87,7 @@ fn an_input_that_a_result_would_overwrite_is_refused() {
 #[test]
 fn too_little_memory_says_how_much_is_needed() {
     let desk = Desk::new();
-    let run = desk.write("a.sh", "").command("--script a.sh --memory 64M --disk-size 16M");
+    let mut run = desk.write("a.sh", "").command("--script a.sh --memory 64M --disk-size 16M");
     assert_fails(&mut run, 1, &["of memory to boot, not 64M"]);
 }
 
@@ -95,14 +95,14 @@ fn too_little_memory_says_how_much_is_needed() {
 fn a_failing_preparation_is_quoted() {
     let desk = Desk::new();
     desk.write("job/workload.toml", "format = 1").write("job/run.sh", "");
-    let run = desk.write("job/prepare.sh", "echo out of film; false; echo on").command("job");
+    let mut run = desk.write("job/prepare.sh", "echo out of film; false; echo on").command("job");
     assert_fails(&mut run, 1, &["prepare.sh", "out of film"]);
 }
 
 #[test]
 fn an_image_that_cannot_boot_fails_instead_of_waiting() {
     let desk = Desk::new();
-    let run = desk
+    let mut run = desk
         .write("blank.img", vec![0; 1 << 20])
         .command("--image blank.img --memory 64M --timeout 2m");
     assert_fails(&mut run, 1, &["nothing to boot", "UEFI"]);

@@ -59,7 +59,7 @@ fn a_failing_script_is_quoted_as_plain_text_and_the_earlier_report_stays() {
     let desk = Desk::new();
     desk.write("bad.sh", r"printf 'no \033[2Jgood\n'; exit 3")
         .write("out/baseline.json", "earlier");
-    let run = desk.command("--script bad.sh --disk-size 16M --no-agent");
+    let mut run = desk.command("--script bad.sh --disk-size 16M --no-agent");
     assert_fails(&mut run, 1, &["status 3", r"no \u{1b}[2Jgood"]);
     assert_eq!(fs::read(desk.path("out/baseline.json")).unwrap(), b"earlier");
     assert!(fs::read_to_string(desk.path("out/baseline.failed.log")).unwrap().contains("good"));

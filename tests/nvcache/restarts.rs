@@ -58,3 +58,34 @@ fn a_log_is_recovered_under_another_size_and_policy() {
     rig.serve(&other).stop();
     assert_eq!(rig.path("flash").metadata().unwrap().len(), 128 << 10);
 }
+
+#[test]
+fn a_log_that_has_grown_keeps_its_size_and_the_read_cache_what_lay_beyond_it() {
+    let growing =
+        [CACHED, &["--set", "nvcache.rebalance=true", "--set", "nvcache.log_share=0.1"]].concat();
+    let rig = rig();
+    let cached: Vec<u8> = (0..200).flat_map(page).collect();
+    overwrite(&rig, "disk.img", 4 * MIB, &cached);
+    let read_all = |server: &Server| {
+        let mut client = server.client();
+        let pages =
+            (0..200).flat_map(|number| client.read(4 * MIB + offset(number), PAGE).unwrap());
+        assert!(pages.eq(cached.iter().copied()));
+    };
+    let server = rig.serve(&growing);
+    read_all(&server);
+    rig.spin_down();
+    rig.wait_for_state("standby");
+    write_pages(&server, 20);
+    rig.wait_until("a larger log", |status| status.flash.as_ref().unwrap().log_bytes > MIB / 8);
+    server.stop();
+    let grown = rig.report()["flash"]["log_bytes"].clone();
+
+    let server = rig.serve(&growing);
+    read_all(&server);
+    server.stop();
+    let flash = &rig.report()["flash"];
+    assert!(flash["read_hits"].as_u64() > Some(100) && flash["errors"] == 0, "{flash}");
+    assert_eq!(pages_in_image(&rig, 20).len(), 20);
+    assert_eq!(flash["log_bytes"], grown);
+}

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind, Write};
 
-use drowse_report::{Report, Sweep, WhatIf};
+use drowse_report::{Report, Sweep};
 
 use crate::labels::Group;
 use crate::table::Table;

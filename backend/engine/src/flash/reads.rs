@@ -4,8 +4,11 @@ use drowse_prefetch::Extent;
 
 use super::fills::Reader;
 use super::{DiskJob, FlashIo, FlashJob, FlashTier, Health, spans};
-use crate::bus::Bus;
+use crate::bus::{Bus, Posture};
 use crate::{Kind, Reason, Status};
+
+/// A ready drive delivers this much, seek included, about as soon as flash does.
+const LONG_BYTES: u64 = 256 << 10;
 
 impl FlashTier {
     pub(super) fn take_read(&mut self, bus: &mut Bus, key: usize) {
@@ -45,8 +48,9 @@ impl FlashTier {
         }
         let guess = io.cause.reason.is_speculative();
         let (mut missing, mut cached) = (self.not_on_flash(io.extent), self.not_in_log(io.extent));
-        if guess && !missing.is_empty() {
-            // The drive reads past cached pages sooner than it seeks round them.
+        let is_long = bus.posture == Posture::Ready && io.extent.len >= LONG_BYTES;
+        if guess && (is_long || !missing.is_empty()) {
+            // The drive reads past cached pages sooner than it seeks round them or waits for flash.
             missing = std::mem::take(&mut cached);
         }
         for gap in cached {

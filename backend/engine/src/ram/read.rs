@@ -7,7 +7,7 @@ use drowse_prefetch::Extent;
 use drowse_prefetch::burst::{Cache, Miss, Sighting};
 
 use super::{Job, RamTier};
-use crate::bus::{BlockIo, Bus, Message};
+use crate::bus::{BlockIo, Bus, Message, Posture};
 use crate::{Cause, Kind, Mem, Reason, Status, sectors};
 
 /// Misses wait while fills hold this much scratch memory.
@@ -157,8 +157,17 @@ impl RamTier {
             let hit = self.try_read(bus, read);
             self.totals.late_hits += u64::from(hit);
         }
-        if !matches!(fill.purpose, Purpose::Miss(_)) {
-            self.fetch_next(bus);
+        match fill.purpose {
+            // If flash answered, the drive has not worked, and nothing else would offer it to the plan.
+            Purpose::Miss(read) => {
+                if read.sighting.predicted
+                    && bus.posture == Posture::Ready
+                    && bus.idle_since < bus.now
+                {
+                    self.use_drive(bus);
+                }
+            }
+            Purpose::Burst(_) | Purpose::Guess => self.fetch_next(bus),
         }
     }
 
@@ -205,7 +214,10 @@ impl RamTier {
         self.totals.prefetched_pages += 1;
         if let Some(evicted) = evicted {
             self.totals.evicted_for_prefetch += 1;
-            self.ahead.depth.evicted(evicted, self.pages.protected_count());
+            // A page that flash takes over is no reason to prefetch less.
+            let depth =
+                if self.hands_down { self.pages.capacity() } else { self.pages.protected_count() };
+            self.ahead.depth.evicted(evicted, depth);
         }
         if let Purpose::Burst(until) = fill.purpose {
             self.pages.protect(page, until);

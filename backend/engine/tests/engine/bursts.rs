@@ -218,34 +218,3 @@ fn writes_left_at_the_end_are_charged() {
     let totals = asleep_with_a_write_in_ram().finish();
     assert_eq!((totals.drive.spin_ups, totals.drive_requests.write_bytes), (1, 4096));
 }
-
-#[test]
-fn auto_costs_no_more_than_the_baseline_on_reads_that_nothing_can_foresee() {
-    for mean_gap_s in [0.03, 1.0, 4.0, 8.0, 15.0, 40.0, 600.0] {
-        let run = |preset| {
-            let (mut guest, mut random, mut at_s) =
-                (Guest::new(preset, &[]), fastrand::Rng::with_seed(5), 0.0);
-            for _ in 0..100 {
-                at_s -= mean_gap_s * (1.0 - random.f64()).ln();
-                guest.read(at_s, random.u64(..2 << 20) * 4096, 4096);
-            }
-            guest.finish()
-        };
-        let saving = saving(&run(Preset::Auto), &run(Preset::Baseline));
-        assert!(saving > -0.03, "a read every {mean_gap_s} s: {saving}");
-    }
-}
-
-#[test]
-fn auto_sleeps_through_reads_of_what_ram_handed_down_and_of_neighbours() {
-    let mut guest = Guest::new(Preset::Auto, &[("cache", "256K"), ("nvcache.size", "8M")]);
-    let places = (1..=16).map(|step| step * 100 * MIB);
-    for (step, offset) in (1..).zip(places.clone()) {
-        guest.read(f64::from(step) * 100.0, offset, 65_536);
-    }
-    for offset in places {
-        guest.read(2000.0, offset, 65_536);
-        guest.read(2000.0, offset + 100_000 / 512 * 512, 4096);
-    }
-    assert_eq!(guest.wakes().len(), 16);
-}

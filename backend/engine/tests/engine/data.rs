@@ -151,6 +151,7 @@ fn random_run(seed: u64) -> (u64, u64) {
         ("write_behind", random.choice(["0s", "1s", "1m", "1m"]).unwrap()),
         ("around", random.choice(["0", "32K"]).unwrap()),
         ("spindown", random.choice(["0s", "predictive"]).unwrap()),
+        ("follow_guest", random.choice(["true", "false"]).unwrap()),
     ];
     let timing = if random.u8(..4) == 0 { Timing::Host } else { Timing::Model };
     let preset = if random.u8(..4) == 0 { Preset::Step } else { Preset::Bursty };

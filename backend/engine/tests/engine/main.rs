@@ -1,5 +1,6 @@
 //! The engine from outside, in virtual time.
 
+mod auto;
 mod bursts;
 mod data;
 mod guest;

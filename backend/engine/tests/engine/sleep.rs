@@ -116,6 +116,23 @@ fn measuring_starts_from_zero() {
     assert!(totals.drive.oracle <= totals.energy());
 }
 
+#[test]
+fn a_fresh_start_is_the_same_whatever_came_before() {
+    let run = |reads_at_s: &[f64]| {
+        let mut guest = Guest::new(Preset::Baseline, &[("spindown", "experts")]);
+        reads_at_s.iter().for_each(|&at_s| _ = guest.read(at_s, 0, 4096));
+        guest.engine.command(seconds(1000.0), Command::StartAfresh);
+        assert_eq!(guest.state(), "active_idle");
+        guest.wait_until(seconds(1100.0));
+        let totals = guest.finish();
+        (totals.energy(), totals.drive.spin_ups)
+    };
+    // Asleep, ready, parking, and spinning down under a rule that has learnt to.
+    for before in [&[1.0][..], &[997.0], &[994.9], &[200.0, 400.0, 600.0, 800.0, 996.0]] {
+        assert_eq!(run(before), run(&[]), "{before:?}");
+    }
+}
+
 fn requests() -> impl Strategy<Value = Vec<(f64, Kind, Extent)>> {
     let gap_s = prop_oneof![Just(0.0), 0.0..0.05, 0.0..15.0, 0.0..200.0];
     let kind = prop::sample::select(

@@ -21,6 +21,7 @@ pub struct Host {
     flash_queue: VecDeque<(Op, FlashIo)>,
     image_queue: Vec<(Op, ImageIo)>,
     is_ready: bool,
+    pub relayouts: u64,
     /// With their data.
     pub completions: Vec<(Completion, Vec<u8>)>,
 }
@@ -37,6 +38,7 @@ impl Host {
             flash_queue: VecDeque::new(),
             image_queue: Vec::new(),
             is_ready: true,
+            relayouts: 0,
             completions: Vec::new(),
         }
     }
@@ -131,6 +133,7 @@ impl Host {
                     "a guest could poison the cache"
                 );
             }
+            FlashIo::Relayout(_) => self.relayouts += 1,
             FlashIo::Disown => assert!(self.is_ready, "the mark was changed on a sleeping drive"),
             _ => {}
         }

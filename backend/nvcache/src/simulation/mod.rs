@@ -36,6 +36,7 @@ struct Reached {
     wrapped_logs: u64,
     records_recovered: u64,
     warm_starts: u64,
+    relayouts: u64,
     flash_failures: u64,
     disowned_logs: u64,
     failed_requests: u64,
@@ -161,6 +162,7 @@ impl Life<'_> {
             self.act(&mut host)?;
             self.take_completions(&mut host)?;
         }
+        self.reached.relayouts += host.relayouts;
         self.reached.flash_failures +=
             u64::from(host.engine.totals().flash.unwrap().failed && self.has_faults);
         if !self.has_crashed() {
@@ -347,13 +349,14 @@ fn simulate(papers_bug: bool) -> Result<Reached, String> {
 fn no_crash_loses_a_flushed_write_or_brings_back_an_old_one() {
     let reached = simulate(false).unwrap();
     println!("{reached:#?}");
-    let Reached { in_recovery, in_drain, wrapped_logs, warm_starts, .. } = reached;
+    let Reached { in_recovery, in_drain, wrapped_logs, warm_starts, relayouts, .. } = reached;
     let Reached { flash_failures, disowned_logs, failed_requests, .. } = reached;
     let hard = [
         in_recovery,
         in_drain,
         wrapped_logs,
         warm_starts,
+        relayouts,
         flash_failures,
         disowned_logs,
         failed_requests,

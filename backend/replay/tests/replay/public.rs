@@ -112,3 +112,23 @@ fn an_nvcache_removes_three_quarters_of_the_baselines_excess() {
     let cached = trace(HPLAJW).replay(config(Preset::Nvcache, "nvcache.size=128M")).unwrap();
     assert!(cached.bounds.excess_j <= 0.25 * under(HPLAJW, "10s").bounds.excess_j);
 }
+
+#[test]
+#[cfg_attr(not(public_traces), ignore = "needs DROWSE_TRACES")]
+fn auto_with_small_caches_comes_near_the_floor() {
+    let report = trace(HPLAJW).replay(config(Preset::Auto, "cache=32M nvcache.size=128M")).unwrap();
+    let (joules, spin_ups) = (report.energy_j.total, report.spin_ups);
+    assert!(joules <= 53_600.0 && spin_ups <= 110, "{joules} J, {spin_ups} spin-ups");
+}
+
+#[test]
+#[cfg_attr(not(public_traces), ignore = "needs DROWSE_TRACES")]
+fn auto_is_within_3_percent_of_every_other_preset() {
+    for name in ["rsrch_1.csv", "wdev_1.csv", "wsrch-small.trace", "sample.blktrace.0"] {
+        let joules = |preset| trace(name).replay(config(preset, "")).unwrap().energy_j.total;
+        let auto_j = joules(Preset::Auto);
+        for &preset in Preset::ALL.iter().filter(|&&preset| preset != Preset::Auto) {
+            assert!(auto_j <= 1.03 * joules(preset), "{name}, {preset}");
+        }
+    }
+}
