@@ -41,7 +41,15 @@ pub enum ConfigError {
     LiveOracle,
 }
 
+/// The size taken for a disk whose size is unknown: beyond any trace, and safe to add to.
+const UNKNOWN_DISK_BYTES: u64 = 1 << 62;
+
 impl Config {
+    /// Where the disk ends, as far as the caches need know.
+    pub(crate) fn disk_limit(&self) -> u64 {
+        self.disk_bytes.unwrap_or(UNKNOWN_DISK_BYTES)
+    }
+
     /// Model timing, on a disk of unknown size.
     pub fn new(profile: Profile, policy: Policy) -> Self {
         Self { profile, policy, disk_bytes: None, timing: Timing::Model }

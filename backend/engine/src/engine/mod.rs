@@ -14,7 +14,7 @@ use crate::disk::Disk;
 use crate::flash::{FlashContents, FlashTier};
 use crate::front::Front;
 use crate::order::Order;
-use crate::ram::{RamTier, UNKNOWN_DISK_BYTES};
+use crate::ram::RamTier;
 use crate::{
     Action, Config, ConfigError, Event, HintCounts, Op, Request, RequestCounts, Status, Timing,
     Totals,
@@ -295,7 +295,7 @@ impl Engine {
             Hint::Hoard(hint) => {
                 return self.flash.as_mut().map_or(Ok(()), |flash| flash.hint(&mut self.bus, hint));
             }
-            Hint::File(file) => file.check(self.config.disk_bytes.unwrap_or(UNKNOWN_DISK_BYTES))?,
+            Hint::File(file) => file.check(self.config.disk_limit())?,
             _ => {}
         }
         self.ram.as_mut().map_or(Ok(()), |ram| ram.hint(&mut self.bus, hint))

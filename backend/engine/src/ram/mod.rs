@@ -32,9 +32,6 @@ use crate::flash::ReadCacheMode;
 use crate::prices::Prices;
 use crate::{Cause, Config, Kind, Mem, Reason, Status, sectors};
 
-/// The size taken for a disk whose size is unknown: beyond any trace, and safe to add to.
-pub(crate) const UNKNOWN_DISK_BYTES: u64 = 1 << 62;
-
 /// An operation of this tier's own that is out below.
 enum Job {
     Fill(Fill),
@@ -69,7 +66,7 @@ pub(crate) struct RamTier {
 
 impl RamTier {
     pub fn new(config: &Config) -> Self {
-        let disk = Extent::new(0, config.disk_bytes.unwrap_or(UNKNOWN_DISK_BYTES));
+        let disk = Extent::new(0, config.disk_limit());
         let pages = Pages::new(config.policy.cache.0 / PAGE_BYTES, disk);
         let prices = Prices::new(&config.profile);
         let nvcache = &config.policy.nvcache;

@@ -4,11 +4,16 @@
 //! their share, leave only for one that has been read more. The rest leave by worth, and of equal worth
 //! oldest first. Pure LFU and pure LRU are the two ends of that share; in both, all pages are equal.
 
+mod runs;
+#[cfg(test)]
+mod tests;
+
 use std::collections::{BTreeMap, BTreeSet};
 
-use drowse_prefetch::{Extent, PAGE_BYTES};
+use drowse_prefetch::Extent;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use self::runs::{Run, add_runs};
 use super::{CachedPage, NvCachePolicy, ReadCacheMode};
 use crate::sectors;
 
@@ -17,6 +22,7 @@ const HISTORY_PER_SLOT: usize = 4;
 const MIN_HISTORY: usize = 4096;
 /// Beyond this share of the slots, used pages leave before near guesses.
 const USED_SHARE: f64 = 0.75;
+/// With this share of its slots in use, it counts as full.
 const FULL_SHARE: f64 = 0.9;
 
 /// How much a page is worth keeping, least first.
@@ -55,14 +61,6 @@ struct Slot {
     fetched_in: u32,
     shelf: Shelf,
     worth: Worth,
-}
-
-/// Sectors that follow each other both on the disk and in the slots.
-#[derive(Clone, Copy)]
-pub(super) struct Run {
-    pub extent: Extent,
-    /// From the first slot.
-    pub offset: u64,
 }
 
 pub(super) struct ReadCache {
@@ -361,88 +359,5 @@ impl ReadCache {
             *reads = reads.unbounded_shr(halvings);
             self.shelve(index);
         }
-    }
-}
-
-fn add_runs(runs: &mut Vec<Run>, page: u64, slot: u32, mask: u8) {
-    for extent in sectors::runs(page, mask) {
-        let offset = u64::from(slot) * PAGE_BYTES + extent.offset % PAGE_BYTES;
-        match runs.last_mut() {
-            Some(run)
-                if run.extent.end() == extent.offset && run.offset + run.extent.len == offset =>
-            {
-                run.extent.len += extent.len;
-            }
-            _ => runs.push(Run { extent, offset }),
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// The pages left in a cache of four after reading `pages` in turn.
-    fn kept(read_cache: ReadCacheMode, hoarded: &[u64], pages: &[u64]) -> Vec<u64> {
-        let mut cache = ReadCache::new(&NvCachePolicy { read_cache, ..Default::default() }, 4, &[]);
-        cache.hoard(hoarded.iter().copied().collect());
-        for &page in pages {
-            cache.count_read(Extent::of_pages(page..page + 1));
-            cache.admit(Extent::of_pages(page..page + 1), true, Worth::Used);
-        }
-        cache.by_page.into_keys().collect()
-    }
-
-    const FAVOURITES_THEN_A_SCAN: &[u64] = &[1, 1, 1, 2, 2, 2, 3, 3, 4, 4, 10, 11, 12, 13];
-
-    #[test]
-    fn lru_keeps_the_last_pages() {
-        assert_eq!(kept(ReadCacheMode::Lru, &[], FAVOURITES_THEN_A_SCAN), [10, 11, 12, 13]);
-    }
-
-    #[test]
-    fn lfu_admits_a_page_only_once_it_has_been_read_more_than_another() {
-        assert_eq!(kept(ReadCacheMode::Lfu, &[], FAVOURITES_THEN_A_SCAN), [1, 2, 3, 4]);
-        let more = [FAVOURITES_THEN_A_SCAN, &[10, 10]].concat();
-        assert_eq!(kept(ReadCacheMode::Lfu, &[], &more), [1, 2, 4, 10]);
-    }
-
-    #[test]
-    fn both_keeps_a_share_of_each() {
-        assert_eq!(kept(ReadCacheMode::Both, &[], FAVOURITES_THEN_A_SCAN), [1, 2, 12, 13]);
-    }
-
-    #[test]
-    fn ranked_pages_leave_by_worth_and_never_for_a_lesser_one() {
-        let policy = NvCachePolicy { read_cache: ReadCacheMode::Ranked, ..Default::default() };
-        let mut cache = ReadCache::new(&policy, 4, &[]);
-        let worths = [
-            Worth::Used,
-            Worth::Near,
-            Worth::Far,
-            Worth::Spare,
-            Worth::Near,
-            Worth::Near,
-            Worth::Far,
-        ];
-        for (page, worth) in (0..).zip(worths) {
-            cache.admit(Extent::of_pages(page..page + 1), true, worth);
-        }
-        assert!(!cache.has_room_for(Worth::Far) && cache.has_room_for(Worth::Near));
-        assert_eq!(cache.by_page.into_keys().collect::<Vec<_>>(), [0, 1, 4, 5]);
-    }
-
-    #[test]
-    fn hoarded_pages_outlast_everything() {
-        assert_eq!(kept(ReadCacheMode::Lru, &[3], FAVOURITES_THEN_A_SCAN), [3, 11, 12, 13]);
-        assert_eq!(kept(ReadCacheMode::None, &[3], FAVOURITES_THEN_A_SCAN), [3]);
-    }
-
-    #[test]
-    fn counts_are_kept_for_a_bounded_number_of_pages() {
-        let mut cache = ReadCache::new(&NvCachePolicy::default(), 4, &[]);
-        (0..3 * MIN_HISTORY as u64)
-            .for_each(|page| cache.count_read(Extent::of_pages(page..page + 1)));
-        assert!(cache.history.len() <= MIN_HISTORY);
     }
 }
