@@ -11,13 +11,13 @@ const SECRET: &[u8; 16] = b"the guest's data";
 
 /// The pauses last 0 to 18 s of model time.
 fn record(rig: &Rig, policy: &[&str]) -> Server {
-    let server = rig.serve(&[&["--speed", "100", "--record", "run.drowse"], policy].concat());
+    let server = rig.serve(&[&["--speed", "25", "--record", "run.drowse"], policy].concat());
     let mut client = server.client();
     for round in 0..7 {
         client.write(round << 20, &SECRET.repeat(256)).unwrap();
         client.flush().unwrap();
         client.read((round << 20) + 65_536, 8192).unwrap();
-        thread::sleep(Duration::from_millis(round * 30));
+        thread::sleep(Duration::from_millis(round * 120));
     }
     server
 }
