@@ -9,6 +9,7 @@ mod ledger;
 mod levels;
 mod mechanics;
 mod profile;
+mod purse;
 mod rules;
 mod units;
 
@@ -18,5 +19,6 @@ pub use ledger::{Ledger, StateTotal};
 pub use levels::{Level, Levels, StateId, Step};
 pub use mechanics::Mechanics;
 pub use profile::{Flash, Profile, ProfileError};
+pub use purse::Purse;
 pub use rules::{DailyCap, Forecast, IdlePlan, Rule, SpinDownRule};
 pub use units::{ByteSize, Joules, Nanos, UnitError, Watts};

@@ -1,12 +1,11 @@
 //! One planner for all readers, hinted or found.
 
-use drowse_powermodel::{Joules, Nanos};
+use drowse_powermodel::{Joules, Nanos, Purse};
 
-use super::allowance::Allowance;
 use super::plan::Plan;
 use super::sources::Sources;
 use super::streams::Streams;
-use super::{Cache, Fetch, Outlook, Sighting, Terms};
+use super::{Cache, Fetch, Outlook, Sighting, Terms, allowance};
 use crate::{Extent, Hint, HintError};
 
 /// While the table of hints is full, expired ones are looked for this often.
@@ -16,7 +15,7 @@ pub struct Planner {
     terms: Terms,
     files: Sources,
     streams: Streams,
-    allowance: Allowance,
+    allowance: Purse,
     plan: Plan,
     /// Something has happened that the plan does not account for.
     stale: bool,
@@ -28,7 +27,7 @@ impl Planner {
         Self {
             files: Sources::default(),
             streams: Streams::new(&terms),
-            allowance: Allowance::new(&terms),
+            allowance: allowance::open(&terms),
             plan: Plan::default(),
             stale: false,
             next_sweep: Nanos::ZERO,
@@ -71,7 +70,11 @@ impl Planner {
             self.stale |= source.read(now, places);
         });
         if predicted {
-            self.allowance.reward(&self.terms, pages.end - pages.start, new_file);
+            self.allowance.pay_in(allowance::reward(
+                &self.terms,
+                pages.end - pages.start,
+                new_file,
+            ));
             return Sighting { predicted, read_once, spent };
         }
         let stream = if self.terms.find_streams { self.streams.read(now, pages) } else { None };
@@ -124,7 +127,7 @@ impl Planner {
             let cost = overhead
                 + self.terms.seek_energy
                 + self.terms.page_energy * (span.end - span.start) as f64;
-            if trusted || self.allowance.spend(now, &self.terms, cost) {
+            if trusted || self.allowance.spend(now, cost) {
                 return Some(fetch);
             }
             self.plan.drop_untrusted();
@@ -143,8 +146,8 @@ impl Planner {
 
     /// When the drive will next be needed, by the last survey and each reader's progress since.
     pub fn outlook(&mut self, now: Nanos) -> Outlook {
-        let may_guess = !self.files.is_empty()
-            && self.allowance.covers(now, &self.terms, self.terms.wake_energy * 1.5);
+        let may_guess =
+            !self.files.is_empty() && self.allowance.covers(now, self.terms.wake_energy * 1.5);
         let files = self.files.scheduled(now).filter(|(source, _)| !source.has_expired(now));
         let parts = files.filter_map(|(source, schedule)| source.outlook(&schedule, may_guess));
         let all = parts.chain(self.streams.outlooks(now)).reduce(|all, part| Outlook {

@@ -33,6 +33,7 @@ pub(super) enum FlashJob {
     ReadBatch { batch: usize },
     StoreBatch { batch: usize },
     Checkpoint,
+    Relayout,
     Disown,
     Save,
 }
@@ -107,7 +108,7 @@ impl FlashTier {
                 FlashJob::StoreBatch { batch } => self.batch_part_ended(bus, batch, Status::Ok),
                 FlashJob::Checkpoint => self.checkpointed(bus, status),
                 FlashJob::Disown => self.end_write_back(bus, status),
-                FlashJob::Store | FlashJob::Save => {}
+                FlashJob::Store | FlashJob::Relayout | FlashJob::Save => {}
             }
         }
         self.proceed(bus);

@@ -76,7 +76,7 @@ impl FlashTier {
             self.cache.renumber(moved, layout.slots);
             self.log.capacity = layout.log_bytes;
             self.room.resize(&self.policy, layout.log_bytes);
-            self.device.start(bus, FlashIo::Relayout(layout), FlashJob::Save);
+            self.device.start(bus, FlashIo::Relayout(layout), FlashJob::Relayout);
         } else if passes > 0 && bus.posture == Posture::Ready {
             sharing.wanted = Some((layout, passes - 1));
             self.start_write_back(bus, self.log.written, Cause::own(Reason::WriteBack));

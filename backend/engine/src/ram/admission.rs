@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use drowse_powermodel::{Joules, Nanos};
+use drowse_powermodel::{Joules, Purse, Watts};
 
 use crate::bus::{Bus, Posture};
 use crate::prices::Prices;
@@ -24,8 +24,7 @@ pub(super) struct Admission {
     prices: Prices,
     /// The price of keeping a page, in every tier that will.
     page_price: Joules,
-    balance: Joules,
-    paid_until: Nanos,
+    purse: Purse,
     /// The last misses, as many as the cache holds.
     missed: RecentPages,
 }
@@ -35,36 +34,33 @@ impl Admission {
         Self {
             prices,
             page_price,
-            balance: prices.wake * OPENING,
-            paid_until: Nanos::ZERO,
+            purse: Purse::new(
+                prices.wake * OPENING,
+                prices.wake * MOST,
+                Watts(prices.standby.0 * INCOME),
+            ),
             missed: RecentPages::new(capacity_pages),
         }
     }
 
     /// Takes in what a hit on pages kept earlier has saved.
     pub fn count_hit(&mut self, bus: &Bus, pages: u64) {
-        self.pay_in(bus, self.prices.seek + self.prices.drive_page * pages as f64);
+        self.count_read(bus);
+        self.purse.pay_in(self.prices.seek + self.prices.drive_page * pages as f64);
     }
 
     pub fn admits(&mut self, bus: &Bus, pages: Range<u64>) -> bool {
-        self.pay_in(bus, Joules(0.0));
-        let price = self.page_price * (pages.end - pages.start) as f64;
-        let is_paid = price <= self.balance;
-        if is_paid {
-            self.balance = self.balance - price;
-        }
+        self.count_read(bus);
+        let is_paid = self.purse.spend(bus.now, self.page_price * (pages.end - pages.start) as f64);
         // Neighbouring reads may share a page at each end, which is no sign of reuse.
         let came_before = self.missed.contains(pages.start.midpoint(pages.end));
         self.missed.extend(pages);
         is_paid || came_before
     }
 
-    fn pay_in(&mut self, bus: &Bus, saved: Joules) {
-        let elapsed = bus.now - std::mem::replace(&mut self.paid_until, bus.now);
-        let asleep = bus.posture == Posture::Down;
-        let sum = saved
-            + self.prices.standby * elapsed * INCOME
-            + self.prices.wake * if asleep { ASLEEP } else { 0.0 };
-        self.balance = Joules((self.balance + sum).0.min(self.prices.wake.0 * MOST));
+    fn count_read(&mut self, bus: &Bus) {
+        if bus.posture == Posture::Down {
+            self.purse.pay_in(self.prices.wake * ASLEEP);
+        }
     }
 }

@@ -33,7 +33,7 @@ pub fn random_config(profile: &Profile, random: &mut Rng) -> Config {
     nvcache.size = if same_layout { MAX_FLASH } else { ByteSize::kib(random.u64(64..112)) };
     nvcache.read_cache = read_cache;
     nvcache.hoard_share = if same_layout || random.bool() { 0.5 } else { 0.0 };
-    if random.u8(..3) == 0 {
+    if random.bool() {
         (nvcache.rebalance, nvcache.hoard_share) = (true, 0.0);
     }
     nvcache.write_back = if random.bool() { WriteBackMode::Full } else { WriteBackMode::Lazy };

@@ -37,6 +37,7 @@ struct Reached {
     records_recovered: u64,
     warm_starts: u64,
     relayouts: u64,
+    uncached_misses: u64,
     flash_failures: u64,
     disowned_logs: u64,
     failed_requests: u64,
@@ -162,6 +163,8 @@ impl Life<'_> {
             self.act(&mut host)?;
             self.take_completions(&mut host)?;
         }
+        self.reached.uncached_misses +=
+            host.engine.totals().ram.map_or(0, |ram| ram.uncached_misses);
         self.reached.relayouts += host.relayouts;
         self.reached.flash_failures +=
             u64::from(host.engine.totals().flash.unwrap().failed && self.has_faults);
@@ -350,13 +353,14 @@ fn no_crash_loses_a_flushed_write_or_brings_back_an_old_one() {
     let reached = simulate(false).unwrap();
     println!("{reached:#?}");
     let Reached { in_recovery, in_drain, wrapped_logs, warm_starts, relayouts, .. } = reached;
-    let Reached { flash_failures, disowned_logs, failed_requests, .. } = reached;
+    let Reached { flash_failures, disowned_logs, failed_requests, uncached_misses, .. } = reached;
     let hard = [
         in_recovery,
         in_drain,
         wrapped_logs,
         warm_starts,
         relayouts,
+        uncached_misses,
         flash_failures,
         disowned_logs,
         failed_requests,
