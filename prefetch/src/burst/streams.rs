@@ -18,7 +18,7 @@ const MIN_PAGES: u64 = 96;
 const MIN_READS: u32 = 4;
 const MIN_AGE: Nanos = Nanos::from_secs(2);
 /// Among this many other misses for each read, a run is chance, and the drive could not rest anyway.
-const MAX_STRAYS_PER_READ: u64 = 16;
+const MAX_STRAYS_PER_READ: u64 = 4;
 /// Nothing says where the file ends, so a stream is followed only this many times as far as it has
 /// come, and no further than it would get in `MAX_AHEAD`.
 const GROWTH: u64 = 32;

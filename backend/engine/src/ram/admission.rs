@@ -13,7 +13,7 @@ use crate::prices::Prices;
 use crate::recent::RecentPages;
 
 /// The opening balance and the most that can be saved up, in wake-ups.
-const OPENING: f64 = 0.5;
+const OPENING: f64 = 0.4;
 const MOST: f64 = 2.0;
 /// What a read adds, in wake-ups, if it finds the drive asleep: there is then a sleep to protect.
 const ASLEEP: f64 = 0.1;
