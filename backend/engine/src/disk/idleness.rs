@@ -71,6 +71,11 @@ impl Idleness {
         matters
     }
 
+    /// The planner accounts for the reads so far, so they are no sign of a miss to come.
+    pub fn forget_reads(&mut self) {
+        self.reads = [None; 2];
+    }
+
     /// When the drive may spin down under a rule that waits `timeout`.
     #[inline]
     pub fn spin_down_at(&self, timeout: Nanos) -> Nanos {

@@ -150,6 +150,9 @@ impl Sleep {
     /// Tells the rule when the caches next expect to need the drive, if they can say.
     pub fn forecast(&mut self, now: Nanos, need: Option<Nanos>) {
         if self.needed_since.is_none() && self.posture(now) != Posture::Down {
+            if need.is_some() {
+                self.idleness.forget_reads();
+            }
             let elapsed = now - self.idleness.since();
             self.plan =
                 self.rule.plan(need.map(|need| Forecast { elapsed, remaining: need - now }));

@@ -144,3 +144,12 @@ fn guesses_do_not_put_off_a_spin_down() {
     };
     assert!(joules("true") < joules("false") - 0.1);
 }
+
+#[test]
+fn reads_that_the_planner_foresaw_do_not_keep_the_drive_up() {
+    let mut guest = Guest::new(Preset::Auto, &[]);
+    let extents = vec![Extent::new(0, 4 * MIB)];
+    guest.hint(0.0, FileHint { extents, bytes_per_s: Some(262_144.0), ..Default::default() });
+    (0..8).for_each(|n| _ = guest.read(n as f64 / 4.0, n * 64 * KIB, 64 * KIB));
+    assert_eq!(guest.state(), "spin_down");
+}
