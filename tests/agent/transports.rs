@@ -87,6 +87,8 @@ fn hints_and_blame_outlive_a_pause_a_killed_server_a_reboot_and_a_killed_agent()
     wait_for_hints(&rig, 5);
 
     rig.spin_down();
+    // A drive that is still parking would only be unparked.
+    rig.wait_for_state("standby");
     guest.send_line("md5sum /data/cold; stop").unwrap();
     guest.wait_for("ready").unwrap();
     server.stop();
