@@ -70,6 +70,7 @@ pub(super) struct Source {
     first_read: Option<Nanos>,
     last_read: Option<Nanos>,
     pages_read: u64,
+    longest_pause: Nanos,
     gulping: bool,
     /// It was gulped to its end, so the cursor no longer says what its program needs.
     gulped: bool,
@@ -111,6 +112,7 @@ impl Source {
             first_read: None,
             last_read: None,
             pages_read: 0,
+            longest_pause: Nanos::ZERO,
             gulping: false,
             gulped: false,
             progress: None,
@@ -128,7 +130,7 @@ impl Source {
         let first_page = |source: &Self| source.layout.runs()[0].page;
         if self.pattern == old.pattern && first_page(self) == first_page(&old) {
             (self.first_read, self.last_read) = (old.first_read, old.last_read);
-            self.pages_read = old.pages_read;
+            (self.pages_read, self.longest_pause) = (old.pages_read, old.longest_pause);
             self.progress = old.progress.filter(|progress| progress.cursor <= self.layout.len());
             self.uncached = Some(self.cursor());
         }
@@ -152,7 +154,7 @@ impl Source {
     pub fn read(&mut self, now: Nanos, places: Range<u64>) -> bool {
         let was_trusted = self.is_trusted();
         let first_read = *self.first_read.get_or_insert(now);
-        self.last_read = Some(now);
+        let pause = now - self.last_read.replace(now).unwrap_or(now);
         if self.gulped {
             return false;
         }
@@ -160,7 +162,9 @@ impl Source {
             return self.call_followers(now, places.start) || !was_trusted;
         }
         self.pages_read += places.end - places.start;
-        let pace = (now - first_read).as_secs_f64() / self.pages_read as f64;
+        // One pause is no sign of a steady reader: it may follow the header, or be a spin-up.
+        self.longest_pause = self.longest_pause.max(pause);
+        let pace = (now - first_read - self.longest_pause).as_secs_f64() / self.pages_read as f64;
         self.gulping = self.is_read_once() && self.pages_read >= GULP_PAGES && pace < GULP_PACE;
         self.gulped = self.gulping && places.end >= self.layout.len();
         match &mut self.progress {
@@ -242,7 +246,9 @@ impl Source {
 
     /// What the guest has swallowed of it, while its program may have that read again.
     pub fn keep(&self, now: Nanos, schedule: &Schedule) -> Option<Want<'_>> {
-        (self.gulping && schedule.end > now).then(|| Want {
+        // A turn that runs late is the likeliest reason why the next file has not begun.
+        let may_run_late = self.gulped && !schedule.stopped;
+        (self.gulping && schedule.end > now || may_run_late).then(|| Want {
             layout: &self.layout,
             places: 0..self.cursor(),
             due: now,

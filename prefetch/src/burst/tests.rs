@@ -178,6 +178,30 @@ fn a_file_that_the_guest_swallows_whole_is_kept_until_its_turn_is_over() {
 }
 
 #[test]
+fn one_pause_does_not_hide_that_a_file_is_swallowed_but_steady_pauses_do() {
+    let spends = |millis_at: fn(u64) -> u64| {
+        let mut planner = planner(256);
+        planner.hint(at(0), &Hint::File(file(1, 0..4000, 0.0))).unwrap();
+        (0..40).any(|step| {
+            let extent = Extent::of_pages(step * 100..step * 100 + 100);
+            planner.read(Nanos::from_millis(millis_at(step)), extent).spent
+        })
+    };
+    assert!(!spends(|step| step * 10 + if step > 0 { 1500 } else { 0 }));
+    assert!(!spends(|step| step * 10 + if step > 20 { 4000 } else { 0 }));
+    assert!(spends(|step| step * 500));
+}
+
+#[test]
+fn a_swallowed_file_is_kept_while_its_turn_runs_late_but_not_for_ever() {
+    for (now_s, kept) in [(150, true), (260, true), (280, false)] {
+        let (mut planner, mut cache) = (swallowing(70), Pages::default());
+        burst(&mut planner, at(now_s), 6000, &mut cache);
+        assert_eq!(cache.protected.contains(&2000), kept, "at {now_s} s");
+    }
+}
+
+#[test]
 fn a_swallowed_file_is_let_go_when_the_next_begins_early_and_none_is_fetched_in_part() {
     let (mut planner, mut cache) = (swallowing(3), Pages::default());
     burst(&mut planner, at(4), 7000, &mut cache);
