@@ -3,6 +3,7 @@
 mod accel;
 mod base;
 mod clock;
+mod contention;
 mod cpio;
 mod modules;
 mod qemu;

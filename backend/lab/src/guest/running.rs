@@ -13,6 +13,7 @@ use rustix::net::{SendFlags, send};
 use serde_json::Value;
 use tempfile::TempDir;
 
+use super::contention::Contention;
 use super::{Guest, qemu, qmp};
 use crate::error::{Doing, tail};
 use crate::process::Process;
@@ -54,6 +55,7 @@ pub struct Running {
     script: Script,
     facts: Vec<(String, String)>,
     started: Instant,
+    contention: Contention,
     deadline: Duration,
     dir: TempDir,
 }
@@ -76,7 +78,7 @@ impl Running {
         command.stdin(Stdio::piped()).stdout(Stdio::piped());
         command.stderr(File::create(&log).doing("make", &log)?);
         tracing::debug!("{command:?}");
-        let started = Instant::now();
+        let (started, contention) = (Instant::now(), Contention::from_now());
         let mut qemu = Process::spawn(command, guest.deadline)?;
 
         let (sender, lines) = mpsc::sync_channel(MAX_QUEUED_LINES);
@@ -95,7 +97,18 @@ impl Running {
         });
         let script = if guest.script.is_some() { Script::Waiting } else { Script::Absent };
         let (output, deadline) = (String::new(), guest.deadline);
-        Ok(Self { qemu, lines, messages, output, script, facts, started, deadline, dir })
+        Ok(Self {
+            qemu,
+            lines,
+            messages,
+            output,
+            script,
+            facts,
+            started,
+            contention,
+            deadline,
+            dir,
+        })
     }
 
     /// Waits for the script to print a further line that holds `text`, and returns the line.
@@ -205,15 +218,9 @@ impl Running {
         Err(self.failure(&what))
     }
 
-    /// The share of its life, from 0 to 1, for which QEMU's busiest thread was ready to run but had
-    /// no processor. Zero if the host's kernel does not count that.
+    /// The share of its life, from 0 to 1, for which QEMU was ready to run but had no processor.
     pub(crate) fn starved_share(&self) -> f64 {
-        let threads =
-            std::fs::read_dir(format!("/proc/{}/task", self.id())).into_iter().flatten().flatten();
-        let waits_ns = threads.filter_map(|thread| {
-            host::read_log(&thread.path().join("schedstat")).split(' ').nth(1)?.parse().ok()
-        });
-        Duration::from_nanos(waits_ns.max().unwrap_or(0)).div_duration_f64(self.started.elapsed())
+        self.contention.wait_of(self.id()).div_duration_f64(self.started.elapsed()).min(1.0)
     }
 
     /// The facts about the machine that can change a measurement.
