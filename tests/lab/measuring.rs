@@ -77,6 +77,28 @@ fn training_carries_over_and_neither_it_nor_the_set_up_is_measured() {
 }
 
 #[test]
+fn at_a_fixed_rate_model_time_is_the_guests_instructions_and_waits() {
+    let desk = Desk::new();
+    let script = "
+        since() { awk \"BEGIN { print $(drowse-lab now) - $1 }\"; }
+        start=$(drowse-lab now)
+        awk 'BEGIN { while (++i < 500000); }'
+        drowse-lab metric computed_s $(since $start)
+        sleep 2
+        drowse-lab metric all_s $(since $start)";
+    desk.write("job.sh", script);
+    let [fast, slow] = ["1000", "125"].map(|mips| {
+        desk.run(&format!("--script job.sh --no-agent --mips {mips}"));
+        let report = desk.report("baseline");
+        // The guest's last steps may come before the server has read its clock again.
+        assert!(report.duration_s > 0.8 * desk.metric("baseline", "all_s"));
+        assert_eq!(report.workload.unwrap().settings["mips"], mips);
+        desk.metric("baseline", "computed_s")
+    });
+    assert!((7.5..8.5).contains(&(slow / fast)), "{slow} s against {fast} s");
+}
+
+#[test]
 fn an_image_of_ones_own_is_booted_by_the_firmware_and_left_unchanged() {
     let message = b"metric answer 42\n";
     let code: &[&[u8]] = &[

@@ -3,6 +3,7 @@
 mod bad_input;
 mod basics;
 mod firmware;
+mod guest_clock;
 mod guests;
 mod host_disk;
 mod host_files;

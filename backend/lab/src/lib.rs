@@ -27,7 +27,7 @@ mod workload;
 pub use self::cache::Cache;
 pub use self::disk::Ext4Image;
 pub use self::error::Error;
-pub use self::guest::{Accel, Base, Guest, Outcome, Root, Running};
+pub use self::guest::{Accel, Base, Guest, Mips, Outcome, Root, Running};
 pub use self::interrupt::catch_interrupts;
 pub use self::measure::{Experiment, Options, Plan};
 pub use self::workload::{Size, Workload};

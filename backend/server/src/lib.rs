@@ -8,6 +8,7 @@ mod clock;
 mod control;
 mod data;
 mod error;
+mod guest_clock;
 mod mailbox;
 mod outputs;
 mod process;

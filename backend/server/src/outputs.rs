@@ -36,6 +36,7 @@ pub(crate) fn check_distinct(settings: &Settings) -> Result<(), ServerError> {
         ("--vsock", settings.vsock.as_ref()),
         ("--vsock-connect", settings.vsock_connect.as_ref()),
         ("the forwarded vsock socket", forwarded.as_ref()),
+        ("--guest-clock", settings.guest_clock.as_ref()),
         ("--report", settings.report.as_ref()),
         ("--record", settings.record.as_ref()),
     ];

@@ -19,7 +19,7 @@ use crate::mailbox::Mailbox;
 use crate::process::{self, Signals};
 use crate::recording::Spooler;
 use crate::socket::{self, Hidden, SocketFile};
-use crate::{ServerError, Settings, outputs, recording};
+use crate::{ServerError, Settings, guest_clock, outputs, recording};
 
 /// A server that is taking clients.
 pub struct Server {
@@ -59,6 +59,11 @@ impl Server {
             serial: settings.serial(),
         });
         let (link, mut hidden) = link_to_agent(&settings, &mail)?;
+        if let Some(path) = &settings.guest_clock {
+            let (monitor, monitor_socket) = socket::listen(path)?;
+            hidden.push(monitor_socket.private()?);
+            tokio::spawn(guest_clock::follow(monitor, settings.speed, mail.clone()));
+        }
         hidden.extend([control_socket.private()?, socket]);
         let cache =
             Pages::new(settings.config.policy.cache.0 as usize).map_err(ServerError::Cache)?;

@@ -37,6 +37,8 @@ pub struct Settings {
     pub record: Option<PathBuf>,
     /// How many times faster than the wall clock model time runs.
     pub speed: f64,
+    /// Where to listen for a QEMU monitor, so that model time follows its guest's clock.
+    pub guest_clock: Option<PathBuf>,
     /// Other files that were read for these settings, with their flags. No output may replace them.
     pub inputs: Vec<(&'static str, PathBuf)>,
     /// Its disk size is taken from the image.

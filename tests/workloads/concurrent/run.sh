@@ -17,6 +17,5 @@ done
 drowse-lab metric encode_s "$(awk "BEGIN { print $(drowse-lab now) - $start }")"
 
 wait "$player"
-# The time for which the processor had nothing to do but wait for the disk. Unlike encode_s, it
-# does not vary with the host's load.
+# The time for which the processor had nothing to do but wait for the disk.
 drowse-lab metric disk_wait_s "$(awk '/^cpu / { print $6 / 100 }' /proc/stat)"

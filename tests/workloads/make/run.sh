@@ -9,8 +9,7 @@ touch /tmp/started
 # shellcheck disable=SC2086
 setsid chroot . make -s -C /src $TARGETS
 umount dev
-# The time for which the processor had nothing to do but wait for the disk. Unlike the run time, it
-# does not vary with the host's load.
+# The time for which the processor had nothing to do but wait for the disk.
 drowse-lab metric disk_wait_s "$(awk '/^cpu / { print $6 / 100 }' /proc/stat)"
 drowse-lab metric cpu_s "$(awk '/^cpu / { print ($2 + $3 + $4 + $7 + $8) / 100 }' /proc/stat)"
 if [ "$DROWSE_AGENT" ]; then

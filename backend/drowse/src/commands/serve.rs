@@ -73,6 +73,9 @@ pub struct Args {
     /// Run model time this many times faster than the wall clock
     #[arg(long, value_name = "N", default_value = "1", value_parser = speed)]
     speed: f64,
+    /// Listen here for a monitor of a QEMU that has -icount, and keep model time by its guest's clock
+    #[arg(long, value_name = "PATH")]
+    guest_clock: Option<PathBuf>,
     /// Who sets the pace
     #[arg(long, value_enum, default_value = "model")]
     timing: TimingArg,
@@ -165,6 +168,7 @@ impl Args {
             report_every: self.report_every.into(),
             record: self.record,
             speed: self.speed,
+            guest_clock: self.guest_clock,
             inputs: inputs.filter(|(_, path)| path.exists()).collect(),
             config,
         })
@@ -181,6 +185,8 @@ fn qemu_arguments(settings: &Settings) -> String {
         let device = " -device vhost-user-vsock-pci,chardev=drowse-vsock";
         lines.extend(path.as_ref().map(|path| chardev("drowse-vsock", path) + role + device));
     }
+    let monitor = " -mon chardev=drowse-clock,mode=control -accel tcg -icount shift=1";
+    lines.extend(settings.guest_clock.as_ref().map(|path| chardev("drowse-clock", path) + monitor));
     format!(
         "Ready. Give QEMU these arguments (both sizes are the guest's memory):\n  {}\n\
          For the guest to outlive a restart of this server, add reconnect=1 to the disk's chardev \

@@ -7,6 +7,10 @@ use std::sync::LazyLock;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use super::Mips;
+
+/// A QEMU that counts instructions gives its guest a counter of nanoseconds.
+const COUNTED_KHZ: u64 = 1_000_000;
 const INTERVAL: Duration = Duration::from_millis(20);
 const ATTEMPTS: usize = 16;
 
@@ -18,8 +22,8 @@ static HOST_KHZ: LazyLock<f64> = LazyLock::new(|| {
 });
 
 /// Thousands of ticks in one second of a guest's time.
-pub(super) fn counter_khz(speed: f64) -> u64 {
-    (*HOST_KHZ / speed).round() as u64
+pub(super) fn counter_khz(speed: f64, mips: Mips) -> u64 {
+    if mips.is_fixed() { COUNTED_KHZ } else { (*HOST_KHZ / speed).round() as u64 }
 }
 
 /// The clock and the counter together, from the attempt that was disturbed least.

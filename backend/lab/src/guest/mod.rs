@@ -5,6 +5,7 @@ mod base;
 mod clock;
 mod contention;
 mod cpio;
+mod mips;
 mod modules;
 mod qemu;
 mod qmp;
@@ -17,6 +18,7 @@ use std::time::Duration;
 
 pub use self::accel::Accel;
 pub use self::base::Base;
+pub use self::mips::Mips;
 pub use self::root::Root;
 pub(crate) use self::running::Line;
 pub use self::running::{Outcome, Running};
@@ -46,6 +48,8 @@ pub struct Guest {
     memory_mib: u64,
     cpus: u32,
     speed: f64,
+    mips: Mips,
+    clock_follower: Option<PathBuf>,
     accel: Option<Accel>,
     reboots: bool,
     boots_from_disk: bool,
@@ -67,6 +71,8 @@ impl Guest {
             memory_mib: 256,
             cpus: 1,
             speed: 1.0,
+            mips: Mips::HOST,
+            clock_follower: None,
             accel: None,
             reboots: false,
             boots_from_disk: false,
@@ -130,9 +136,20 @@ impl Guest {
     }
 
     /// Runs the guest's clock this many times faster than the host's. Its processor then seems
-    /// as many times slower.
+    /// as many times slower, unless it has a fixed rate.
     pub fn speed(self, speed: f64) -> Self {
         Self { speed, ..self }
+    }
+
+    /// Sets the processor's rate. With a fixed one, the guest's clock leaves the host's whenever it
+    /// computes, and its disk must [follow](Self::clock_follower).
+    pub fn mips(self, mips: Mips) -> Self {
+        Self { mips, ..self }
+    }
+
+    /// Connects a monitor to the `--guest-clock` socket of a server.
+    pub fn clock_follower(self, socket: impl Into<PathBuf>) -> Self {
+        Self { clock_follower: Some(socket.into()), ..self }
     }
 
     pub(crate) fn accel(self, accel: Accel) -> Self {
@@ -155,7 +172,7 @@ impl Guest {
         let base = Base::prepare(&Cache::open()?)?;
         std::fs::copy(base.kernel(), dir.join("vmlinuz")).doing("copy the kernel to", dir)?;
         self.write_initramfs(&base, &dir.join("initrd"))?;
-        Ok(qemu::kernel_args(self.speed))
+        Ok(qemu::kernel_args(self))
     }
 
     /// Appends arguments to QEMU's command line.

@@ -29,7 +29,7 @@ pub(super) fn command(guest: &Guest, dir: &Path) -> Result<(Command, Vec<(String
         let initramfs = dir.join("initramfs");
         guest.write_initramfs(&base, &initramfs)?;
         qemu.arg("-kernel").arg(base.kernel()).arg("-initrd").arg(initramfs);
-        qemu.args(["-append", &kernel_args(guest.speed)]);
+        qemu.args(["-append", &kernel_args(guest)]);
         facts.push(("kernel".into(), base.release()?));
     }
     let ports = if guest.script.is_some() {
@@ -44,10 +44,13 @@ pub(super) fn command(guest: &Guest, dir: &Path) -> Result<(Command, Vec<(String
     };
 
     // Only an emulated processor takes its time from QEMU's clock.
-    let accel = guest.accel.or((guest.speed != 1.0).then_some(Accel::Tcg));
+    let accel = guest.accel.or((guest.speed != 1.0 || guest.mips.is_fixed()).then_some(Accel::Tcg));
     let accel = accel.map_or_else(|| Accel::detect(&cache), Ok)?;
     facts.push(("accel".into(), accel.name().into()));
     qemu.args(["-accel", accel.name()]);
+    if let Some(shift) = guest.mips.shift() {
+        qemu.args(["-icount", &format!("shift={shift}"), "-rtc", "clock=vm"]);
+    }
     if accel == Accel::Kvm || guest.script.is_none() {
         // Some distributions need more than the default processor offers.
         qemu.args(["-cpu", "max"]);
@@ -78,12 +81,15 @@ pub(super) fn command(guest: &Guest, dir: &Path) -> Result<(Command, Vec<(String
         qemu.args(chardev("socket,id=vsock", socket));
         qemu.args(["-device", "vhost-user-vsock-pci,chardev=vsock"]);
     }
+    if let Some(socket) = &guest.clock_follower {
+        qemu.args(chardev("socket,id=clock", socket)).args(["-mon", "chardev=clock,mode=control"]);
+    }
     qemu.args(&guest.qemu_args);
     Ok((qemu, facts))
 }
 
-pub(super) fn kernel_args(speed: f64) -> String {
-    format!("{KERNEL_ARGS} tsc_early_khz={}", clock::counter_khz(speed))
+pub(super) fn kernel_args(guest: &Guest) -> String {
+    format!("{KERNEL_ARGS} tsc_early_khz={}", clock::counter_khz(guest.speed, guest.mips))
 }
 
 /// QEMU, with all its clocks running `speed` times too fast.

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use drowse_powermodel::{ByteSize, Nanos};
 
-use crate::Size;
+use crate::{Mips, Size};
 
 /// Whatever is left unset comes from the workload's definition.
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -17,6 +17,9 @@ pub struct Options {
     /// Run the model's and the guest's clocks this many times faster than the wall clock [default: the workload's, or 1]
     #[arg(long, value_name = "N", value_parser = speed)]
     pub speed: Option<f64>,
+    /// The processor's millions of instructions a second: 1000, 500, 250 or 125 on any host, or `host` for as many as this one manages [default: the workload's, or host]
+    #[arg(long, value_name = "N")]
+    pub mips: Option<Mips>,
     /// The guest's memory [default: the workload's, or 256M]
     #[arg(long, value_name = "SIZE")]
     pub memory: Option<ByteSize>,

@@ -11,7 +11,7 @@ use super::Options;
 use super::options::SPEEDS;
 use crate::error::Doing;
 use crate::workload::{Definition, RUN, Scale, TRAIN};
-use crate::{Error, Guest, Result, Workload, host};
+use crate::{Error, Guest, Mips, Result, Workload, host};
 
 const GUEST_TOOL: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/drowse-lab"));
 const AGENT: &str = "drowse-agent";
@@ -41,6 +41,7 @@ pub struct Plan {
     pub(super) subject: Subject,
     pub(super) options: Options,
     pub(super) speed: f64,
+    pub(super) mips: Mips,
     pub(super) params: BTreeMap<String, String>,
     pub(super) disk_size: Option<ByteSize>,
     /// How much guest time the workload should take.
@@ -106,6 +107,7 @@ impl Plan {
             subject,
             options: options.clone(),
             speed: options.speed.or(scale.speed).unwrap_or(definition.speed),
+            mips: options.mips.unwrap_or(definition.mips),
             params,
             disk_size: options.disk_size.or(scale.disk),
             expected: options.duration.into_iter().chain(scale.duration).min(),
@@ -172,6 +174,7 @@ impl Plan {
             .memory_mib(self.memory.0 >> 20)
             .cpus(self.cpus)
             .speed(self.speed)
+            .mips(self.mips)
             .qemu_args(&self.options.qemu_args)
             .deadline(self.deadline()))
     }
@@ -248,6 +251,7 @@ impl Plan {
         };
         let mut settings = vec![
             ("speed", self.speed.to_string()),
+            ("mips", self.mips.to_string()),
             ("memory", self.memory.to_string()),
             ("cpus", self.cpus.to_string()),
             ("duration", options.duration.map(|time| time.to_string()).unwrap_or_default()),

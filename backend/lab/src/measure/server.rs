@@ -14,6 +14,9 @@ use crate::process::Process;
 use crate::{Error, Result, host, interrupt};
 
 const LOG: &str = "log";
+/// The sockets that only some guests need, by the names of their flags.
+pub(super) const VSOCK: &str = "vsock";
+pub(super) const GUEST_CLOCK: &str = "guest-clock";
 
 /// Dropping this kills the server.
 pub(super) struct Server {
@@ -24,13 +27,13 @@ pub(super) struct Server {
 
 impl Server {
     /// Adds the policy and the sockets to `serve`, starts it and waits until it is ready.
-    pub(super) fn start(mut serve: Command, policy: &Policy, with_vsock: bool) -> Result<Self> {
+    pub(super) fn start(mut serve: Command, policy: &Policy, sockets: &[&str]) -> Result<Self> {
         let dir = host::temp_dir()?;
         let (policy_file, log) = (dir.path().join("policy.toml"), dir.path().join(LOG));
         let settings = toml::to_string(policy).expect("a policy is a table of plain values");
         fs::write(&policy_file, settings).doing("write", &policy_file)?;
         serve.arg("--policy-file").arg(policy_file);
-        for name in ["socket", "control"].into_iter().chain(with_vsock.then_some("vsock")) {
+        for name in ["socket", "control"].iter().chain(sockets) {
             serve.arg(format!("--{name}")).arg(dir.path().join(name));
         }
         serve.args(["--log", "warn"]).stdin(Stdio::null()).stdout(Stdio::null());
@@ -46,10 +49,6 @@ impl Server {
 
     pub(super) fn disk_socket(&self) -> PathBuf {
         self.path("socket")
-    }
-
-    pub(super) fn vsock_socket(&self) -> PathBuf {
-        self.path("vsock")
     }
 
     pub(super) fn control(&self) -> Client {
@@ -76,7 +75,7 @@ impl Server {
         }
     }
 
-    fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+    pub(super) fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.dir.path().join(name)
     }
 

@@ -10,7 +10,7 @@ use indicatif::MultiProgress;
 
 use super::plan::{Plan, Stage, Subject};
 use super::progress::Progress;
-use super::server::Server;
+use super::server::{GUEST_CLOCK, Server, VSOCK};
 use super::watch::{Findings, Watch};
 use super::{Experiment, image};
 use crate::error::Doing;
@@ -55,11 +55,15 @@ impl Trial<'_> {
     fn boot(&self, stage: Stage, out: &Path) -> Result<Report> {
         let (plan, preset) = (self.plan, self.policy.preset);
         fs::create_dir_all(out).doing("make", out)?;
-        let with_agent = !plan.options.no_agent;
-        let mut server = Server::start(self.serve_command(stage), self.policy, with_agent)?;
+        let mut sockets = Vec::from_iter((!plan.options.no_agent).then_some(VSOCK));
+        sockets.extend(plan.mips.is_fixed().then_some(GUEST_CLOCK));
+        let mut server = Server::start(self.serve_command(stage), self.policy, &sockets)?;
         let mut guest = plan.guest(stage, &self.experiment.drowse)?.disk(server.disk_socket());
-        if with_agent {
-            guest = guest.vsock(server.vsock_socket());
+        if sockets.contains(&VSOCK) {
+            guest = guest.vsock(server.path(VSOCK));
+        }
+        if sockets.contains(&GUEST_CLOCK) {
+            guest = guest.clock_follower(server.path(GUEST_CLOCK));
         }
         let mut guest = guest.boot()?;
 

@@ -27,7 +27,7 @@ pub(super) struct Findings {
     /// The same by the guest's own clock.
     guest_runtime_s: Option<f64>,
     pub(super) metrics: BTreeMap<String, f64>,
-    /// See [`Running::starved_share`].
+    /// See [`Running::starved_share`]. Zero for a processor with a fixed rate, which no host slows.
     starved_share: f64,
     pub(super) machine: Vec<(String, String)>,
     /// The report of a training run, from before it tidied up.
@@ -52,8 +52,7 @@ impl Watch<'_> {
 
     fn follow(&mut self) -> Result<Findings> {
         let is_image = matches!(self.plan.subject, Subject::Image { .. });
-        let (speed, launched) = (self.plan.speed, Instant::now());
-        let guest_s = |since: Instant| since.elapsed().as_secs_f64() * speed;
+        let launched = Instant::now();
         // An image is measured from power-on, unless it says otherwise.
         let mut started = is_image.then_some(launched);
         let limit = self.plan.options.duration.filter(|_| is_image);
@@ -66,7 +65,9 @@ impl Watch<'_> {
                 ));
             }
             if let Some(started) = started {
-                if limit.is_some_and(|limit| guest_s(started) >= limit.as_secs_f64()) {
+                if let Some(limit) = limit
+                    && self.model_s(started)? >= limit.as_secs_f64()
+                {
                     return Ok(findings);
                 }
                 self.show_progress(done);
@@ -94,8 +95,10 @@ impl Watch<'_> {
                     started = Some(Instant::now());
                 }
                 Message::Ran(time) => {
-                    findings.starved_share = self.guest.starved_share();
-                    findings.runtime_s = started.map(guest_s);
+                    if !self.plan.mips.is_fixed() {
+                        findings.starved_share = self.guest.starved_share();
+                    }
+                    findings.runtime_s = started.map(|at| self.model_s(at)).transpose()?;
                     findings.guest_runtime_s =
                         time.zip(guest_start_s).map(|(end, start)| end - start);
                 }
@@ -110,6 +113,15 @@ impl Watch<'_> {
                 self.guest.answer();
             }
         }
+    }
+
+    /// The model time since measuring began.
+    fn model_s(&self, began: Instant) -> Result<f64> {
+        Ok(if self.plan.mips.is_fixed() {
+            self.server.control().status()?.duration_s
+        } else {
+            began.elapsed().as_secs_f64() * self.plan.speed
+        })
     }
 
     fn show_progress(&mut self, done: Option<f64>) {
@@ -128,7 +140,7 @@ impl Findings {
     /// Reasons to distrust the figures.
     pub(super) fn warnings(&self, speed: f64) -> Vec<String> {
         let starved = (self.starved_share > STARVED_SHARE).then(|| format!(
-            "the guest waited for a host processor for {:.0}% of the time, which may have slowed it: use a quieter host, or a lower --speed or --jobs",
+            "the guest waited for a host processor for {:.0}% of the time, which may have slowed it: use --mips, a quieter host, or a lower --speed or --jobs",
             100.0 * self.starved_share
         ));
         self.clock_warning(speed).into_iter().chain(starved).collect()

@@ -7,6 +7,8 @@ use drowse_engine::Preset;
 use drowse_powermodel::{ByteSize, Nanos};
 use serde::Deserialize;
 
+use crate::Mips;
+
 /// The newest version of the file that this program reads.
 const FORMAT: u32 = 1;
 
@@ -27,6 +29,7 @@ pub(crate) struct Definition {
     pub(crate) memory: ByteSize,
     pub(crate) cpus: u32,
     pub(crate) speed: f64,
+    pub(crate) mips: Mips,
     pub(crate) mount_options: String,
     pub(crate) quick: Scale,
     pub(crate) full: Scale,
@@ -59,6 +62,7 @@ impl Default for Definition {
             memory: ByteSize::mib(256),
             cpus: 1,
             speed: 1.0,
+            mips: Mips::HOST,
             mount_options: "noatime".into(),
             quick: Scale::default(),
             full: Scale::default(),
@@ -102,6 +106,16 @@ mod tests {
     #[test]
     fn a_misspelt_key_is_named() {
         assert!(Definition::parse("format = 1\nprogams = []").unwrap_err().contains("progams"));
+    }
+
+    #[test]
+    fn a_processors_rate_is_one_that_qemu_can_keep() {
+        let mips = |value| {
+            Definition::parse(&format!("format = 1\nmips = {value}")).map(|it| it.mips.to_string())
+        };
+        assert_eq!(mips("250").unwrap(), "250");
+        assert_eq!(mips("'host'").unwrap(), "host");
+        assert!(mips("300").unwrap_err().contains("1000, 500, 250, 125 or host"));
     }
 
     #[test]

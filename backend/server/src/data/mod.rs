@@ -10,6 +10,7 @@ mod workers;
 
 use std::io;
 use std::sync::Arc;
+use std::time::Instant;
 
 use drowse_control::{Request, Response};
 use drowse_engine::{Action, Completion, Engine, Op, Status};
@@ -26,7 +27,7 @@ use self::patience::Patience;
 pub(crate) use self::storage::Storage;
 use self::workers::{Job, Lane};
 use crate::Settings;
-use crate::clock::Clock;
+use crate::clock::{Clock, Reading};
 use crate::mailbox::Mailbox;
 
 /// How many requests are taken between looks at the mail and the timers.
@@ -128,6 +129,11 @@ impl Core {
         self.make_report(Collector::report)
     }
 
+    pub fn follow_guest_clock(&mut self, reading: &Reading) {
+        self.clock.read(Instant::now(), reading);
+        self.correct_clock();
+    }
+
     pub fn flush_recording(&mut self) {
         self.observers.flush_recording();
     }
@@ -176,6 +182,7 @@ impl Core {
             let taken = if self.draining { None } else { self.device.take(|| self.clock.now()) };
             let Some(request) = taken else { break };
             let now = request.arrived;
+            self.correct_clock();
             if self.observers.recorder.is_some() {
                 // A recording keeps what happened before the request before it.
                 self.engine.advance(now);
@@ -291,6 +298,14 @@ impl Core {
         self.note_volatile();
         self.device.complete(completion.request.id, completion.status);
         self.observers.completed(completion);
+        self.correct_clock();
+    }
+
+    #[inline]
+    fn correct_clock(&mut self) {
+        if self.clock.follows_a_guest() {
+            self.clock.correct(Instant::now(), self.device.open_requests() > 0);
+        }
     }
 
     #[inline]
