@@ -152,7 +152,8 @@ impl Replay<'_> {
                 let header = recording.header().clone();
                 let is_host_timed = header.config.timing == Timing::Host;
                 // With nothing changed, the guest would do just what it did.
-                let is_unchanged = config == header.config && !input.reads_only;
+                let is_unchanged =
+                    config == header.config && !header.warm_flash && !input.reads_only;
                 let usual =
                     if is_host_timed || is_unchanged { Pacing::Open } else { Pacing::Guest };
                 let pacing = input.pacing.unwrap_or(usual);

@@ -25,8 +25,12 @@ struct Live {
 }
 
 fn live(guest: Guest, reads: u64, config: Config) -> Live {
+    live_as(&Header::new("vm", 1.0, config.clone()), guest, reads, config)
+}
+
+fn live_as(header: &Header, guest: Guest, reads: u64, config: Config) -> Live {
     let mut bytes = Vec::new();
-    let mut recorder = Recorder::new(&mut bytes, &Header::new("vm", 1.0, config.clone())).unwrap();
+    let mut recorder = Recorder::new(&mut bytes, header).unwrap();
     let mut engine = Engine::without_data(config).unwrap();
     for id in 0..reads {
         let (arrived, extent) = guest(id, engine.now());
@@ -111,6 +115,18 @@ fn a_wait_for_the_host_is_kept_under_another_policy() {
     recorder.finish(Nanos::from_secs(20)).unwrap();
     drop(recorder);
     assert_eq!(input(bytes).replay(baseline("spindown=never")).unwrap().duration_s, 20.0);
+}
+
+#[test]
+fn a_guest_whose_flash_was_warm_waits_for_the_misses_of_a_cold_one() {
+    let nvcache = config(Preset::Nvcache, "");
+    let mut header = Header::new("vm", 1.0, nvcache.clone());
+    header.warm_flash = true;
+    // A drive that stays up stands in for the hits.
+    let warm = live_as(&header, THINKER, 20, baseline("spindown=never"));
+    let report = warm.recording.replay(nvcache.clone()).unwrap();
+    assert!(report.duration_s > warm.duration_s + 5.0);
+    assert_near(report.duration_s, live(THINKER, 20, nvcache).duration_s, 0.01);
 }
 
 #[test]
