@@ -26,6 +26,7 @@ fn impossible_options_are_bad_usage() {
         ("--speed 0", "0.1 to 100"),
         ("--speed NaN", "0.1 to 100"),
         ("--mips 300", "1000, 500, 250, 125 or host"),
+        ("--mips 500 --cpus 2", "--cpus 1 or --mips host"),
         ("--cpus 0", "1 to 16"),
         ("--memory 256", "such as 256M"),
         ("--param a;b=1", "letters, digits"),

@@ -9,7 +9,7 @@ use serde::{Deserialize, Deserializer, de};
 const RATES: [&str; 4] = ["1000", "500", "250", "125"];
 const HOST: &str = "host";
 
-/// Millions of instructions in a second of the guest's time, shared among its processors.
+/// Millions of instructions in a second of the guest's time. A fixed rate needs one processor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mips {
     shift: Option<usize>,

@@ -102,12 +102,13 @@ impl Plan {
         } else {
             &options.agent_args
         };
+        let usual_mips = if options.cpus > Some(1) { Mips::HOST } else { definition.mips };
         let plan = Self {
             name,
             subject,
             options: options.clone(),
             speed: options.speed.or(scale.speed).unwrap_or(definition.speed),
-            mips: options.mips.unwrap_or(definition.mips),
+            mips: options.mips.unwrap_or(usual_mips),
             params,
             disk_size: options.disk_size.or(scale.disk),
             expected: options.duration.into_iter().chain(scale.duration).min(),
@@ -143,6 +144,13 @@ impl Plan {
                 "a guest cannot have {} processors: give 1 to {MAX_CPUS}",
                 self.cpus
             ));
+        }
+        // QEMU 7.2 does not finish booting such a guest.
+        if self.cpus > 1 && self.mips.is_fixed() {
+            return Err(
+                "a fixed rate needs a guest with one processor: give --cpus 1 or --mips host"
+                    .into(),
+            );
         }
         if self.memory < ByteSize::mib(16) {
             return Err(format!(
