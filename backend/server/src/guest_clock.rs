@@ -20,7 +20,7 @@ use crate::data::Mail;
 
 const INTERVAL: Duration = Duration::from_millis(4);
 const BEGIN: &str = r#"{"execute": "qmp_capabilities"}"#;
-/// The main counter, at offset 0xf0 (IA-PC HPET Specification 1.0a, 2.3.7).
+/// The HPET's main counter is at offset 0xf0.
 const READ_COUNTER: &str =
     r#"{"execute": "human-monitor-command", "arguments": {"command-line": "xp /1gx 0xfed000f0"}}"#;
 const NANOS_PER_TICK: u64 = 10;

@@ -27,7 +27,7 @@ pub(super) struct Findings {
     /// The same by the guest's own clock.
     guest_runtime_s: Option<f64>,
     pub(super) metrics: BTreeMap<String, f64>,
-    /// See [`Running::starved_share`]. Zero for a processor with a fixed rate, which no host slows.
+    /// See [`Running::starved_share`]. Zero at a fixed rate, where computing takes no longer.
     starved_share: f64,
     pub(super) machine: Vec<(String, String)>,
     /// The report of a training run, from before it tidied up.
