@@ -266,11 +266,11 @@ impl Plan {
         root.add_libraries_of(drowse)?;
         if !self.options.no_agent {
             let beside = host::find(&drowse.with_file_name(AGENT));
-            match beside.or_else(|| host::find(AGENT.as_ref())) {
-                Some(agent) => root.add_program(&agent)?,
-                // Under that name, a program built on the drowse library is the agent.
-                None => root.add_path(drowse, &Path::new("/usr/local/bin").join(AGENT))?,
-            }
+            // Under that name, a program built on the drowse library is the agent.
+            let agent = beside.or_else(|| host::find(AGENT.as_ref())).unwrap_or(drowse.into());
+            // At its path on the host, it would make a run depend on where drowse is installed.
+            root.add_path(&agent, &Path::new("/usr/local/bin").join(AGENT))?;
+            root.add_libraries_of(&agent)?;
         }
         for program in definition.programs.iter().chain(&self.options.programs) {
             root.add_program(program)?;
