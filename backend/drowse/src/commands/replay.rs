@@ -1,6 +1,6 @@
 //! `drowse replay`.
 
-use std::io::{self, Seek};
+use std::io::{self, IsTerminal, Seek};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
@@ -65,7 +65,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         replay.log_requests(rows.try_clone()?);
     }
     let mut report = replay.run(config.clone()).map_err(failure)?;
-    report.run.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    // The summary has the warnings too, but it may be going where nobody will read it.
+    if to_stdout || !io::stdout().is_terminal() {
+        report.run.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    }
     if args.what_if {
         report.what_if = Some(drowse_replay::what_if(&input, &config).map_err(failure)?);
     }
