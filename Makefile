@@ -42,8 +42,7 @@ test: ## Run every check and test, with real guests
 test-systems: ## Test every storage stack on two kernels, and the package under libvirt and KVM, in guests
 	@.ci/install $(BUILD_PACKAGES) $(DEMO_PACKAGES) $(SYSTEM_PACKAGES) \
 		btrfs-progs cryptsetup-bin dmsetup dpkg-dev libdevmapper-event1.02.1 libedit2 xfsprogs
-	cargo test --release -p drowse --test systems -- --ignored --show-output
-	cargo test --release -p drowse --test agent -- --ignored stacks:: watch::
+	cargo test --release -p drowse --test agent --test systems --no-fail-fast -- --ignored --show-output
 
 lint: ## Run rustfmt, clippy, shellcheck and the JavaScript type check
 	@.ci/install $(BUILD_PACKAGES) $(LINT_PACKAGES)

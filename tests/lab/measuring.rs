@@ -109,6 +109,39 @@ fn a_trained_run_repeats_byte_for_byte_and_its_recording_replays_as_it_ran() {
     assert!((replay.energy_j.total / live.energy_j.total - 1.0).abs() < 0.001);
 }
 
+#[test]
+fn a_run_repeats_wherever_drowse_is_installed() {
+    let work = WorkDir::new();
+    work.write("job.sh", "readlink /proc/$(pidof drowse-agent)/exe; echo 1 >file; drowse-lab now");
+    let [first, second] = ["bin", "a/much/longer/path/to/bin"].map(|folder| {
+        let folder = work.path(folder);
+        fs::create_dir_all(&folder).unwrap();
+        // A copy made here could still be open in another test's child, and so not be run.
+        let programs = [env!("CARGO_BIN_EXE_drowse"), env!("CARGO_BIN_EXE_drowse-agent")];
+        assert!(Command::new("cp").args(programs).arg(&folder).status().unwrap().success());
+        let mut run = Command::new(folder.join("drowse"));
+        run.args(["run", "--out", "out", "--script", "job.sh"]).current_dir(work.path("."));
+        assert!(run.output().unwrap().status.success());
+        ["log", "json"].map(|end| fs::read_to_string(work.path(&format!("out/baseline.{end}"))))
+    });
+    assert_eq!(first.map(Result::unwrap), second.map(Result::unwrap));
+}
+
+#[test]
+fn lookup_reads_an_uptime_of_under_a_second() {
+    let work = WorkDir::new();
+    work.write("job/workload.toml", "format = 1\nuses = ['lookup']\nprograms = ['sqlite3']")
+        .write("job/prepare.sh", "\"$WORKLOAD/../lookup/prepare.sh\"")
+        .write(
+            "job/run.sh",
+            "echo 0.09 0.00 >/tmp/uptime; mount -o bind /tmp/uptime /proc/uptime
+            $WORKLOAD/../lookup/query.sh 1
+            drowse-lab metric answers $(wc -l </tmp/answered)",
+        );
+    work.run("job --no-agent --param MEGABYTES=1 --param QUERIES=2");
+    assert_eq!(work.metric("baseline", "answers"), 2.0);
+}
+
 /// Computes and then sleeps, and says how long the computing took by the guest's clock.
 const TIMED_SCRIPT: &str = "
     since() { awk \"BEGIN { print $(drowse-lab now) - $1 }\"; }

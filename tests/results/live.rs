@@ -240,7 +240,13 @@ fn without_help(figures: &mut Figures, runs: &Runs) {
     let cases = &cases[..if runs.is_quick() { 2 } else { cases.len() }];
     let rows = cases.iter().map(|&(workload, preset, option)| {
         let flash = if preset == "auto" { FLASH } else { "" };
-        let report = workload.cached(runs, preset, MOST_MIB, &format!("{flash} {option}")).report();
+        // `make` trains on the build that it measures, so that boot is the untrained run already.
+        // With flash it would flatter, since it is not charged for what it leaves in the log.
+        let report = if workload.name == make.name && flash.is_empty() {
+            workload.cached(runs, preset, MOST_MIB, flash).training_report()
+        } else {
+            workload.cached(runs, preset, MOST_MIB, &format!("{flash} {option}")).report()
+        };
         vec![
             format!("`{}`", workload.name),
             format!("`{preset} {option}`"),

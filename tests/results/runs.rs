@@ -32,6 +32,11 @@ impl Run {
         Report::read(&self.file("json")).ok()
     }
 
+    /// The report of the boot that trained this run.
+    pub fn training_report(&self) -> Option<Report> {
+        Report::read(&self.folder.join("training").join(&self.preset).with_extension("json")).ok()
+    }
+
     fn execute(&self, drowse: &Path, size: &str) -> anyhow::Result<()> {
         fs::create_dir_all(&self.folder)?;
         let mut command = Command::new(drowse);

@@ -6,27 +6,29 @@ use drowse_testkit::assert_fails;
 
 use crate::{command, report, source, succeed};
 
-/// In percentage points.
+/// What `bursty` saves of `mpeg`'s energy on a stack, in percent.
 fn bursty_saving(stack: &str) -> f64 {
     let out = tempfile::tempdir().unwrap();
     succeed(&mut command(
         out.path(),
         &format!("mpeg --size full --policy baseline,bursty --stack {stack}"),
     ));
-    let joules = |preset| report(out.path(), preset).energy_j.total;
-    let saving = 100.0 * (1.0 - joules("bursty") / joules("baseline"));
-    println!("on {stack}, bursty saves {saving:.1}% of mpeg's energy");
+    let [baseline, bursty] = ["baseline", "bursty"].map(|preset| report(out.path(), preset));
+    let [before, after] = [&baseline, &bursty].map(|report| report.energy_j.total);
+    let saving = 100.0 * (1.0 - after / before);
+    println!("on {stack}, bursty saves {saving:.1}% of mpeg's energy: {after:.0} J of {before:.0}");
+    // Both films fit in the cache, so no data, metadata or checksum may be read after the first burst.
+    assert_eq!(bursty.spin_ups, 0, "{stack}");
     saving
 }
 
 #[test]
 #[ignore = "make test-systems"]
 fn hints_save_as_much_on_other_stacks_as_on_plain_ext4() {
-    let plain = bursty_saving("ext4");
+    let [plain, layered, btrfs] = ["ext4", "ext4-on-luks-on-lvm", "btrfs"].map(bursty_saving);
     assert!(plain > 50.0);
-    for stack in ["ext4-on-luks-on-lvm", "btrfs"] {
-        assert!((bursty_saving(stack) - plain).abs() <= 3.0, "{stack}");
-    }
+    assert!((layered - plain).abs() <= 3.0, "LUKS over LVM");
+    assert!((btrfs - plain).abs() <= 3.0, "btrfs");
 }
 
 #[test]
