@@ -111,9 +111,12 @@ impl<'a> Promises<'a> {
         for (sector, data) in self.sectors.iter_mut().zip(disk.chunks(SECTOR)) {
             let version = find(sector, data, |_| true)?;
             if for_good {
-                // A discard in the log reads as zeros, but may do nothing to the image.
-                let is_open =
-                    version == 0 && sector.changes.iter().any(|change| change.1 == ANY_VERSION);
+                // A discard reads as zeros from the log, and from a read cache that outlasts the
+                // restart, but may do nothing to the image. Only a later write settles the sector.
+                let discard = sector.changes.iter().rposition(|change| change.1 == ANY_VERSION);
+                let is_open = discard.is_some_and(|at| {
+                    version == 0 || sector.changes[at..].iter().all(|change| change.1 != version)
+                });
                 sector.changes.clear();
                 sector.changes.push((0, if is_open { ANY_VERSION } else { version }));
                 sector.completed = 0;
@@ -143,4 +146,35 @@ fn find(sector: &History, data: &[u8], may_see: impl Fn(u64) -> bool) -> Result<
         sector.changes,
         sector.completed
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use drowse_powermodel::Nanos;
+
+    use super::*;
+    use crate::images::SMALL_IMAGES;
+
+    /// Whether a sector may read as zeros, after these changes and a restart that finds the write.
+    fn may_read_as_zeros(kinds: [Kind; 2]) -> bool {
+        let template = &SMALL_IMAGES[0];
+        let extent = Extent::new(template.windows[0].offset, SECTOR_BYTES);
+        let request =
+            |id, kind| Request { id, kind, extent, write_through: false, arrived: Nanos::ZERO };
+        let (mut promises, mut sector) = (Promises::new(template, false), [0; SECTOR]);
+        for (id, kind) in (1..).zip(kinds) {
+            promises.sent(&request(id, kind));
+            if kind == Kind::Write {
+                fill(&mut sector, extent.offset, id as u32);
+            }
+        }
+        promises.check(&sector, true).unwrap();
+        promises.completed(&request(3, Kind::Read), Status::Ok, Some(&[0; SECTOR])).is_ok()
+    }
+
+    #[test]
+    fn a_discarded_sector_is_settled_by_a_write_and_not_by_a_restart() {
+        assert!(may_read_as_zeros([Kind::Write, Kind::Discard]));
+        assert!(!may_read_as_zeros([Kind::Discard, Kind::Write]));
+    }
 }
