@@ -34,7 +34,8 @@ pub const PAPER: [PaperWorkload; 5] = [
         guest_mib: 160,
         published: &[(128, 15.9), (MOST_MIB, 62.5)],
     },
-    PaperWorkload { name: "make", guest_mib: 192, published: &[(64, -15.5), (MOST_MIB, 66.6)] },
+    // The compiler alone takes 107 MiB. With 192, the guest reads its programs again without end.
+    PaperWorkload { name: "make", guest_mib: 256, published: &[(64, -15.5), (MOST_MIB, 66.6)] },
     PaperWorkload { name: "speech", guest_mib: 224, published: SPHINX },
     PaperWorkload { name: "lookup", guest_mib: 136, published: SPHINX },
 ];
