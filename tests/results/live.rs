@@ -272,17 +272,34 @@ fn method(figures: &mut Figures, reports: &[Report]) {
             workloads().filter_map(|it| it.settings.get(name).cloned()).collect();
         if values.is_empty() { NONE.into() } else { Vec::from_iter(values).join(" and ") }
     };
-    let stalled = workloads().filter(|it| it.metrics.get("stalls") > Some(&0.0)).count();
     let mut text = format!(
-        "The {} live runs below are of the {} size, on the {} clock, with QEMU {} and Linux {}.\nA film stalled in {} of them.\n",
+        "The {} live runs below are of the {} size, on the {} clock, with QEMU {} and Linux {}.\n",
         reports.len(),
         setting("size"),
         setting("clock"),
         setting("qemu"),
         setting("kernel"),
-        if stalled == 0 { "none".into() } else { stalled.to_string() },
     );
+    let stalls: String = reports.iter().filter_map(stall_line).collect();
+    text += &if stalls.is_empty() {
+        "A film stalled in none of them.\n".into()
+    } else {
+        format!("A film stalled in these, and in no others:\n\n{stalls}")
+    };
     let warnings: BTreeSet<_> = reports.iter().flat_map(|report| &report.run.warnings).collect();
     text.extend(warnings.into_iter().map(|warning| format!("\nA run warned: {warning}.\n")));
     figures.text("method", if reports.is_empty() { UNMEASURED.into() } else { text });
+}
+
+/// An item for the list of runs whose film stalled, if this one's did.
+fn stall_line(report: &Report) -> Option<String> {
+    let (workload, policy) = (report.workload.as_ref()?, &report.run.config.as_ref()?.policy);
+    let stalls = workload.metrics.get("stalls").filter(|stalls| **stalls > 0.0)?;
+    Some(format!(
+        "- `{}` under `{}` with {} of host cache. Stalls: {stalls}, lasting {:.1} s in all.\n",
+        workload.name,
+        policy.name(),
+        policy.cache,
+        workload.metrics.get("stall_s")?,
+    ))
 }
