@@ -73,8 +73,8 @@ recordings: build ## Record again the baseline runs that are built into drowse r
 bench: build ## Measure the server's throughput beside qemu-storage-daemon's, and replay's speed
 	@.ci/install qemu-system-x86_64=qemu-system-x86
 	cargo build --release -p drowse-testkit --example bench
-	$(TARGET)/release/examples/bench $(DROWSE)
 	cargo run --release -p drowse-replay --example benchmark
+	$(TARGET)/release/examples/bench $(DROWSE)
 
 crash-test: ## Simulate 1,000,000 crashes, then kill real servers 400 times
 	@.ci/install $(BUILD_PACKAGES) qemu-system-x86_64=qemu-system-x86 qemu-img=qemu-utils rsync=rsync strace
