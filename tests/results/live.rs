@@ -293,13 +293,14 @@ fn method(figures: &mut Figures, reports: &[Report]) {
 
 /// An item for the list of runs whose film stalled, if this one's did.
 fn stall_line(report: &Report) -> Option<String> {
-    let (workload, policy) = (report.workload.as_ref()?, &report.run.config.as_ref()?.policy);
+    let workload = report.workload.as_ref()?;
     let stalls = workload.metrics.get("stalls").filter(|stalls| **stalls > 0.0)?;
+    let policy = &report.run.config.as_ref().expect("a live run reports its settings").policy;
     Some(format!(
-        "- `{}` under `{}` with {} of host cache. Stalls: {stalls}, lasting {:.1} s in all.\n",
+        "- `{}` under `{}` with {} of host cache. Stalls: {stalls}, lasting {} s in all.\n",
         workload.name,
         policy.name(),
         policy.cache,
-        workload.metrics.get("stall_s")?,
+        number(workload.metrics["stall_s"]),
     ))
 }
